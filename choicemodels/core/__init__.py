@@ -1,0 +1,22 @@
+"""The base class and mixins of the estimators, for writing one of your own."""
+
+from choicemodels.core._bootstrap import BootstrapMixin
+from choicemodels.core._estimator import StructuralEstimator, estimator
+from choicemodels.core._frames import numeric, require
+from choicemodels.core._parameters import Parameter
+from choicemodels.core._problem import Problem, Sample
+from choicemodels.core._sampler import SamplerMixin
+from choicemodels.core._summary import Summary
+
+__all__ = [
+    "BootstrapMixin",
+    "Parameter",
+    "Problem",
+    "Sample",
+    "SamplerMixin",
+    "StructuralEstimator",
+    "Summary",
+    "estimator",
+    "numeric",
+    "require",
+]

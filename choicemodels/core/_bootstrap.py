@@ -1,0 +1,129 @@
+"""The nonparametric bootstrap."""
+
+import warnings
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from choicemodels.core._parallel import as_generator, run_tasks, spawn_seeds
+from choicemodels.core._parameters import match_types
+from choicemodels.core._problem import Problem
+from choicemodels.core._warnings import warn
+from choicemodels.numerics._types import FloatArray, IntArray
+
+
+class BootstrapMixin:
+    """Standard errors from refits on resampled units or clusters: ``cov_type="bootstrap"``.
+
+    Each replication is a whole new fit, first steps included, with a resample expressed as
+    weights. It starts at the estimate, and its latent types are renumbered to match. One that
+    raises a ValueError, does not converge or loses the identification of a parameter is counted,
+    reported and left out. Every estimator in the package has this mixin.
+
+    Attributes
+    ----------
+    bootstrap_params_ : pandas.DataFrame
+        The estimates of the replications that succeeded, indexed by replication.
+    n_bootstrap_failed_ : int
+        The number that failed.
+    """
+
+    n_bootstrap: int
+    n_jobs: int | None
+    random_state: Any
+    verbose: int
+    params_: pd.Series
+    _report: dict[str, Any]
+
+    def _for_refit(self) -> Any:
+        """Return an unfitted copy that starts at the estimate and skips the covariance.
+
+        Parameters on a bound or without identification take their default start, since the
+        gradient may vanish where they are. A model overrides this to skip restarts, or to keep
+        its set of parameters on a resample.
+        """
+        start = self.params_.drop(list(self._report["status"])).to_dict()
+        return clone(self).set_params(start=start, cov_type=None, n_jobs=1, verbose=0)
+
+    def _bootstrap(self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem) -> FloatArray:
+        """Run the replications and return their covariance."""
+        weights = problem.weights
+        if not problem.sampling and problem.clusters is None and (weights % 1 != 0).any():
+            raise ValueError(
+                "The bootstrap needs whole frequency weights. For survey weights, set "
+                "weight_type='sampling'."
+            )
+        groups = problem.clusters
+        if groups is None and problem.sampling:
+            groups = np.arange(len(weights))
+        shared = (self._for_refit(), X, y, weights, groups, problem.sample.unit_of_row)
+        outcomes = run_tasks(
+            _replicate,
+            [(*shared, seed) for seed in spawn_seeds(self.random_state, self.n_bootstrap)],
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            description="bootstrap",
+        )
+        rows, failures = {}, Counter[str]()
+        for replication, outcome in enumerate(outcomes):
+            if isinstance(outcome, str):
+                failures[outcome] += 1
+            elif set(outcome[0].index) != set(self.params_.index):
+                failures["The resample lacks a level or a period."] += 1
+            elif lost := [n for n in outcome[1] if n not in self._report["status"]]:
+                failures[f"The resample does not identify {', '.join(lost)}."] += 1
+            else:
+                params = outcome[0].set_axis(match_types(outcome[0], self.params_))
+                rows[replication] = params[self.params_.index].to_numpy()
+        draws = pd.DataFrame(list(rows.values()), list(rows), self.params_.index, dtype=float)
+        self.bootstrap_params_ = draws.rename_axis("replication")
+        self.n_bootstrap_failed_ = self.n_bootstrap - len(rows)
+        if failures:
+            message = (
+                f"{self.n_bootstrap_failed_} of {self.n_bootstrap} bootstrap replications failed "
+                "and are left out, which can make the standard errors too small. The most common "
+                f"cause: {failures.most_common(1)[0][0]}"
+            )
+            self._report["notes"].append(message)
+            warn(message, ConvergenceWarning)
+        return (
+            draws.cov().to_numpy(copy=True)
+            if len(rows) > 1
+            else np.full(2 * draws.shape[1:], np.nan)
+        )
+
+
+def _resample(weights: FloatArray, groups: IntArray | None, rng: np.random.Generator) -> FloatArray:
+    """Draw new weights: over the repeated units that frequencies stand for, or over groups."""
+    if groups is None:
+        return rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
+    present = np.bincount(groups, weights) > 0
+    return weights * rng.multinomial(present.sum(), present / present.sum())[groups]
+
+
+def _replicate(
+    template: Any,
+    X: pd.DataFrame,
+    y: pd.DataFrame,
+    weights: FloatArray,
+    groups: IntArray | None,
+    unit_of_row: IntArray | None,
+    seed: int,
+) -> tuple[pd.Series, list[str]] | str:
+    """Return one replication's estimates and unidentified parameters, or why it failed."""
+    rng = as_generator(seed)
+    drawn = _resample(weights, groups, rng)
+    model = clone(template).set_params(random_state=int(rng.integers(2**32)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            model.fit(X, y, drawn if unit_of_row is None else drawn[unit_of_row])
+        except (ValueError, ArithmeticError) as error:
+            return str(error)
+    if not model.converged_:
+        return "The fit did not converge; raise max_iter."
+    return model.params_, model._with_status("not identified")

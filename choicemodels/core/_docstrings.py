@@ -1,0 +1,47 @@
+"""The descriptions of the arguments and attributes that every estimator has."""
+
+_PARAMETERS = """\
+cov_type : {"auto", "hessian", "opg", "robust", "bootstrap"} or None, default="auto"
+    The covariance of the estimates. "auto" is the right one for the method; None skips it.
+cluster : str or int, optional
+    A column of ``X`` to cluster the standard errors on. It must not vary within a unit.
+n_bootstrap : int, default=200
+    The number of bootstrap replications.
+weight_type : {"frequency", "sampling"}, default="frequency"
+    Frequency weights repeat units. Sampling weights give sandwich errors, and their scale does
+    not matter.
+start : dict, optional
+    Starting values for any of the parameters.
+fixed : dict, optional
+    Values at which to hold any of the parameters.
+max_iter : int, optional
+    The most iterations. None is the method's default: 300 for maximum likelihood and 2,000 for
+    stochastic EM.
+tol : float, optional
+    When to stop. None is the method's default: within 1e-6 standard errors of the maximum of a
+    likelihood, or a Monte Carlo error of 0.05 standard errors for stochastic EM.
+n_jobs : int, optional
+    The number of joblib workers for the bootstrap and for restarts. It does not change results.
+random_state : int or Generator, optional
+    The seed of all that is random in `fit`.
+verbose : int, default=0
+    Whether to show progress bars."""
+
+_ATTRIBUTES = """\
+params_, std_errors_ : pandas.Series
+    The estimates and their standard errors, by name and on the natural scale. A parameter that is
+    fixed, on a bound or not identified has a standard error of NaN.
+cov_ : pandas.DataFrame
+    The covariance of the estimates.
+loglik_ : float
+    The summed log-likelihood.
+converged_ : bool
+    Whether the gradient, the fixed-point residual or the chain shows convergence.
+n_iter_ : int
+    The number of iterations.
+history_ : pandas.DataFrame
+    A row for each iteration.
+score_kind_ : str
+    What `score` measures. Only equal kinds can be ranked."""
+
+SHARED_SECTIONS = {"{shared_parameters}": _PARAMETERS, "{shared_attributes}": _ATTRIBUTES}

@@ -1,0 +1,379 @@
+"""A model with parameter values: reading data by name, scoring, and reporting."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from choicemodels.core import _frames
+from choicemodels.core._checks import check_number
+from choicemodels.core._design import INTERCEPT, design_matrix, learn_terms
+from choicemodels.core._parameters import Parameter, read_values, terms_by_block
+from choicemodels.core._problem import Sample
+from choicemodels.core._summary import Summary
+from choicemodels.core._warnings import warn
+from choicemodels.core._weights import read_weights, unit_weights
+from choicemodels.numerics._types import FloatArray
+
+
+class Model(BaseEstimator):
+    """All that an estimator does once it has parameter values, from `fit` or from the user.
+
+    Its state has three parts, all plain data that `save` can write: the public attributes;
+    ``_layout``, what it learnt from the data besides parameters (terms, levels, grids); and
+    ``_report``, what the summary says about the fit. Any other private attribute is a cache that
+    copies and saved files leave out.
+    """
+
+    _roles: ClassVar[tuple[str, ...]] = ()
+    """The arguments that name columns which are not covariates, besides ``cluster``."""
+
+    weight_type: str
+    _layout: dict[str, Any]
+    _report: dict[str, Any]
+
+    # What a model supplies.
+
+    def _check_arguments(self) -> None:
+        """Raise a ValueError for a bad constructor argument."""
+
+    def _layout_from_names(self, names: Sequence[str]) -> None:
+        """Complete ``_layout`` for `from_params`, which has already read the terms in brackets."""
+
+    def _parameters(self) -> list[Parameter]:
+        """List the parameters, from the arguments and ``_layout``."""
+        raise NotImplementedError
+
+    def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> Sample:
+        """Validate data for fitting or scoring, and return it as arrays."""
+        raise NotImplementedError
+
+    def _score_kind(self) -> str:
+        """Say what `score` measures. Models whose scores can be ranked give the same words."""
+        raise NotImplementedError
+
+    def _on_params(self) -> None:
+        """Check ``params_`` jointly, and set the attributes that follow from them or the layout."""
+
+    # What a model can call.
+
+    def _read_X(self, X: Any) -> pd.DataFrame:
+        """Check that the model is ready, and return ``X`` as a frame."""
+        check_is_fitted(self)
+        columns = self._layout["columns"]
+        frame = _frames.as_frame(X, "X", columns)
+        if columns is not None and not hasattr(X, "columns") and frame.shape[1] != len(columns):
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{len(columns)} features as input. Pass the columns that fit saw."
+            )
+        return frame
+
+    def _read_data(self, X: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return ``X`` and ``y`` as frames with the same index."""
+        frame = self._read_X(X)
+        return frame, self._read_y(X, y, frame)
+
+    def _read_y(self, X: Any, y: Any, frame: pd.DataFrame) -> pd.DataFrame:
+        known = self._layout.get("outcomes")
+        outcomes = _frames.as_frame(y, "y", known)
+        _frames.check_aligned(X, y, "y")
+        outcomes.index = frame.index
+        if known and list(outcomes.columns) != known and set(outcomes.columns) == set(known):
+            return outcomes[known]
+        return outcomes
+
+    def _column(self, X: pd.DataFrame, column: Any, argument: str) -> str:
+        """Return the name of a column given by name, or by its position at `fit`."""
+        return _frames.column_name(self._layout["columns"] or list(X.columns), column, argument)
+
+    def _role_columns(self, X: pd.DataFrame) -> list[str]:
+        """Return the columns that are not covariates unless they are listed as such."""
+        return [
+            self._column(X, column, role)
+            for role in (*self._roles, "cluster")
+            for column in _frames.as_list(getattr(self, role))
+        ]
+
+    def _learn_terms(
+        self, X: pd.DataFrame, block: str, features: Any, *, intercept: bool = True
+    ) -> None:
+        """Record a block's covariates at `fit`; None means every column without a role."""
+        if features is None:
+            roles = self._role_columns(X)
+            columns = [name for name in X.columns if name not in roles]
+        else:
+            argument = f"The list of covariates for {block}"
+            columns = [self._column(X, column, argument) for column in _frames.as_list(features)]
+        terms = learn_terms(X, columns, self._layout["levels"])
+        self._layout["terms"][block] = [INTERCEPT] * intercept + terms
+
+    def _terms(self, block: str) -> list[str]:
+        """Return the names of the columns of a block's design matrix."""
+        return self._layout["terms"].get(block, [])
+
+    def _coefficients(
+        self, block: str, *, scale: float = 1.0, bare: bool = False
+    ) -> list[Parameter]:
+        """Return a block's parameters; with ``bare``, its intercept is named after the block."""
+        return [
+            Parameter(
+                block if bare and t == INTERCEPT else f"{block}[{t}]", scale=scale, block=block
+            )
+            for t in self._terms(block)
+        ]
+
+    def _designs(
+        self, X: pd.DataFrame, *blocks: str, order: Literal["C", "F"] = "F"
+    ) -> dict[str, FloatArray]:
+        """Return the design matrix of each block; blocks with the same terms share one."""
+        built: dict[tuple[str, ...], FloatArray] = {}
+        for terms in dict.fromkeys(tuple(self._terms(block)) for block in blocks):
+            built[terms] = design_matrix(X, terms, self._layout["levels"], order)
+        return {block: built[tuple(self._terms(block))] for block in blocks}
+
+    @property
+    def _theta(self) -> FloatArray:
+        """The parameter values as a new vector."""
+        check_is_fitted(self)
+        return np.array(self.params_.to_numpy(), dtype=float)
+
+    def _with_status(self, status: str) -> list[str]:
+        """Return the parameters that are "fixed", "at bound" or "not identified"."""
+        return [name for name, value in self._report["status"].items() if value == status]
+
+    def _n_free(self) -> int:
+        """Return the number of parameters that were estimated."""
+        fixed = self._with_status("fixed")
+        return sum(not p.derived and p.name not in fixed for p in self._parameters())
+
+    def _set_theta(self, theta: FloatArray) -> None:
+        """Set the attributes of a model that has values and, so far, no inference."""
+        names = pd.Index([p.name for p in self._parameters()], name="parameter")
+        self.params_ = pd.Series(np.array(theta, dtype=float), index=names, name="estimate")
+        self._set_cov(np.full((len(names), len(names)), np.nan))
+        self.score_kind_ = self._score_kind()
+        if (columns := self._layout["columns"]) is not None:
+            self.n_features_in_ = len(columns)
+            if self._layout["named"]:
+                self.feature_names_in_ = np.array(columns, dtype=object)
+        self._on_params()
+
+    def _set_cov(self, cov: FloatArray) -> None:
+        names = self.params_.index
+        self.cov_ = pd.DataFrame(cov, index=names, columns=names)
+        errors = np.sqrt(np.maximum(np.diag(cov), 0.0))
+        self.std_errors_ = pd.Series(errors, index=names, name="std_error")
+
+    def _set_given(self, theta: FloatArray) -> None:
+        """Take values that the user gave in place of estimates."""
+        self._report = {
+            "facts": {"Method": "values given, not estimated"},
+            "notes": [],
+            "status": {},
+        }
+        self.loglik_, self.converged_, self.n_iter_ = np.nan, False, 0
+        self.history_ = pd.DataFrame()
+        self._set_theta(theta)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "params_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.categorical = True
+        return tags
+
+    # What a user calls.
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, float], *args: Any, **arguments: Any) -> Self:
+        """Make a ready model from parameter values, with no fitting.
+
+        Parameters
+        ----------
+        params : dict or pandas.Series
+            A value for every parameter. The names in brackets are the covariates.
+        *args, **arguments
+            The constructor's arguments.
+
+        Returns
+        -------
+        estimator
+            It predicts, scores and simulates. It has no standard errors.
+        """
+        model = cls(*args, **arguments)
+        model._check_arguments()
+        names = [str(name) for name in dict(params)]
+        terms = {
+            block: sorted(listed, key=lambda term: term != INTERCEPT)
+            for block, listed in terms_by_block(names).items()
+        }
+        model._layout = {"columns": None, "outcomes": None, "terms": terms, "levels": {}}
+        model._layout_from_names(names)
+        parameters = model._parameters()
+        theta = read_values(params, parameters, "params")
+        if missing := [
+            p.name for p, value in zip(parameters, theta, strict=True) if np.isnan(value)
+        ]:
+            raise ValueError(f"params lacks a value for {missing}.")
+        model._set_given(theta)
+        return model
+
+    def with_params(self, changes: Mapping[str, float]) -> Self:
+        """Return a copy with some parameter values changed, for counterfactuals.
+
+        Parameters
+        ----------
+        changes : dict or pandas.Series
+            New values by parameter name.
+
+        Returns
+        -------
+        estimator
+            It predicts, scores and simulates. It has no standard errors, since its values are
+            not estimates.
+        """
+        theta = self._theta
+        given = read_values(changes, self._parameters(), "changes")
+        model = type(self)(**self.get_params(deep=False))
+        model._layout = copy.copy(self._layout)
+        model._set_given(np.where(np.isnan(given), theta, given))
+        return model
+
+    def log_likelihood(self, X: Any, y: Any) -> FloatArray:
+        """Return the log-likelihood of each independent unit, with all constants.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array
+            Data laid out as for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_units,)
+            In row order, or sorted by id in a panel. An impossible unit gives ``-inf`` and a
+            warning; one that lies outside the model gives NaN.
+        """
+        return self._weighted_log_likelihood(X, y, None)[0]
+
+    def _weighted_log_likelihood(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[FloatArray, FloatArray, Sample]:
+        """Return each unit's log-likelihood and weight, and the sample."""
+        frame, outcomes = self._read_data(X, y)
+        weights = self._read_weights(X, sample_weight, frame)
+        sample = self._make_sample(frame, outcomes)
+        with np.errstate(divide="ignore", over="ignore", under="ignore"):
+            values = np.array(sample.log_likelihood(self._theta), dtype=float)
+        for mask in sample.excluded.values():
+            values[mask] = np.nan
+        if sample.excluded and np.isnan(values).all():
+            return values, np.zeros(len(values)), sample
+        w = unit_weights(weights, sample, sampling=self.weight_type == "sampling")
+        if (impossible := np.isneginf(values) & (w > 0)).any():
+            warn(
+                f"{impossible.sum():,} of {len(values):,} units are impossible under these "
+                f"parameters, the first at position {np.argmax(impossible)}. Their log-likelihood "
+                "is -inf."
+            )
+        return values, w, sample
+
+    @staticmethod
+    def _read_weights(X: Any, sample_weight: Any, frame: pd.DataFrame) -> pd.Series | None:
+        if isinstance(sample_weight, pd.Series):
+            _frames.check_aligned(X, sample_weight, "sample_weight")
+        return read_weights(sample_weight, frame)
+
+    def _total(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float]:
+        """Return the summed log-likelihood and the summed weights."""
+        values, weights, sample = self._weighted_log_likelihood(X, y, sample_weight)
+        if not weights.any():
+            raise ValueError(f"No unit is left to score: {'; '.join(sample.excluded)}.")
+        return float(weights[weights > 0] @ values[weights > 0]), float(weights.sum())
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the weighted mean of `log_likelihood`; ``score_kind_`` says what it measures.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array
+            Data laid out as for `fit`.
+        sample_weight : array of shape (n_rows,), optional
+            Constant within a unit.
+
+        Returns
+        -------
+        float
+            Higher is better. Units that lie outside the model do not enter.
+        """
+        total, n = self._total(X, y, sample_weight)
+        return total / n
+
+    def aic(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return Akaike's criterion, ``2 k - 2 loglik``, with the arguments of `score`."""
+        return 2 * self._n_free() - 2 * self._total(X, y, sample_weight)[0]
+
+    def bic(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return Schwarz's criterion, ``k log(units) - 2 loglik``; arguments as in `score`."""
+        total, n = self._total(X, y, sample_weight)
+        return self._n_free() * float(np.log(n)) - 2 * total
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return normal confidence intervals, cut off at the parameters' bounds.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``; NaN where there is no standard error.
+        """
+        theta, parameters = self._theta, self._parameters()
+        check_number("alpha", alpha, above=0, below=1)
+        half = ndtri(1 - alpha / 2) * self.std_errors_
+        lower = np.maximum(theta - half, np.array([p.lower for p in parameters]))
+        upper = np.minimum(theta + half, np.array([p.upper for p in parameters]))
+        return pd.DataFrame({"lower": lower, "upper": upper})
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the estimates with their inference, and an account of the fit.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        Summary
+            It shows as text and HTML, and has ``to_frame()`` and ``to_latex()``.
+        """
+        interval = self.conf_int(alpha)
+        testable = [p.lower < 0 < p.upper for p in self._parameters()]
+        z = (self.params_ / self.std_errors_).where(testable)
+        table = pd.DataFrame(
+            {
+                "estimate": self.params_,
+                "std_error": self.std_errors_,
+                "z": z,
+                "p_value": 2 * ndtr(-np.abs(z)),
+                **interval,
+                "status": [self._report["status"].get(name, "") for name in self.params_.index],
+            }
+        )
+        notes = list(self._report["notes"])
+        if levels := self._layout["levels"]:
+            bases = ", ".join(f"{name}={listed[0]}" for name, listed in levels.items())
+            notes.append(f"Base levels: {bases}.")
+        facts = {**self._report["facts"], "Score": self.score_kind_}
+        return Summary(type(self).__name__, facts, table, notes, 1 - alpha)

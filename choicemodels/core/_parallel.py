@@ -1,0 +1,80 @@
+"""Random streams, progress bars and joblib, so that one seed gives one result anywhere."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from sklearn import config_context, get_config
+from threadpoolctl import threadpool_limits
+
+from choicemodels.numerics._jit import single_threaded
+
+R = TypeVar("R")
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    """Return a generator from None, an integer, a Generator or a RandomState."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"random_state={random_state!r} must be None, a non-negative integer or a generator."
+        ) from error
+
+
+def spawn_seeds(random_state: Any, n: int) -> list[int]:
+    """Return a seed for each of ``n`` tasks; a longer list starts with the same seeds."""
+    return [int(seed) for seed in as_generator(random_state).integers(2**63, size=n)]
+
+
+class _Silent:
+    """Stands in for a progress bar, which costs too much to create for a fit of milliseconds."""
+
+    def __enter__(self) -> "_Silent":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        return None
+
+    def update(self, n: int = 1) -> None:
+        return None
+
+
+def progress(verbose: Any, description: str, total: int | None = None) -> Any:
+    """Return a context manager with an ``update()`` method, which draws a bar if ``verbose``."""
+    if not verbose:
+        return _Silent()
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=description, leave=False)
+
+
+def _in_worker(function: Callable[..., R], task: tuple[Any, ...], config: dict[str, Any]) -> R:
+    with config_context(**config), threadpool_limits(1), single_threaded():
+        return function(*task)
+
+
+def run_tasks(
+    function: Callable[..., R],
+    tasks: Sequence[tuple[Any, ...]],
+    *,
+    n_jobs: int | None = None,
+    verbose: Any = 0,
+    description: str = "",
+) -> list[R]:
+    """Return ``function(*task)`` for each task, through joblib with one thread for each."""
+    results = []
+    with progress(verbose, description, len(tasks)) as bar:
+        if len(tasks) <= 1 or effective_n_jobs(n_jobs) == 1:
+            running: Any = (function(*task) for task in tasks)
+        else:
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator" if verbose else "list")
+            config = get_config()
+            running = parallel(delayed(_in_worker)(function, task, config) for task in tasks)
+        for result in running:
+            results.append(result)
+            bar.update()
+    return results

@@ -1,0 +1,138 @@
+"""Named parameters, their bounds, and the values that users give for them."""
+
+import difflib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+from choicemodels.core._checks import check_number
+from choicemodels.core._design import check_collinearity
+from choicemodels.numerics._box import Box
+from choicemodels.numerics._types import BoolArray, FloatArray
+
+_COEFFICIENT = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
+_TYPED = re.compile(r"type_(\d+):(.*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a model, on its natural scale.
+
+    Parameters
+    ----------
+    name : str
+        Its label in ``params_``.
+    lower, upper : float
+        Its bounds.
+    closed : bool, default=False
+        Whether it may equal a bound, as a variance may be zero.
+    scale : float, default=1.0
+        The size of a large change; for a coefficient, of a large change in its index.
+    block : str, optional
+        The design matrix that it multiplies.
+    derived : bool, default=False
+        Whether the other parameters determine it, as they do the last of some shares. It then
+        does not count towards AIC, BIC or degrees of freedom.
+    """
+
+    name: str
+    lower: float = -np.inf
+    upper: float = np.inf
+    closed: bool = False
+    scale: float = 1.0
+    block: str | None = None
+    derived: bool = False
+
+
+def terms_by_block(names: Sequence[str]) -> dict[str, list[str]]:
+    """Read ``{"beta": ["intercept", "age"]}`` off names such as ``beta[age]``."""
+    terms: dict[str, list[str]] = {}
+    for name in names:
+        if match := _COEFFICIENT.fullmatch(name):
+            terms.setdefault(match[1], []).append(match[2])
+    return terms
+
+
+def make_box(
+    parameters: Sequence[Parameter],
+    fixed: BoolArray | None = None,
+    moments: Mapping[str, FloatArray] | None = None,
+) -> Box:
+    """Return the parameters' bounds and metric, given each block's mean outer product.
+
+    Raises a ValueError if the free coefficients of a block are collinear.
+    """
+    free = np.ones(len(parameters), bool) if fixed is None else ~fixed
+    metric = np.eye(len(parameters))
+    for block, matrix in (moments or {}).items():
+        index = np.array([j for j, p in enumerate(parameters) if p.block == block], dtype=int)
+        if len(index):
+            keep = free[index]
+            check_collinearity(matrix[keep][:, keep], [parameters[j].name for j in index[keep]])
+            metric[np.ix_(index[keep], index[keep])] = matrix[keep][:, keep]
+    scale = np.array([p.scale for p in parameters])
+    return Box(
+        np.array([p.lower for p in parameters], dtype=float),
+        np.array([p.upper for p in parameters], dtype=float),
+        np.array([p.closed for p in parameters], dtype=bool),
+        free,
+        metric / scale[:, None] / scale,
+    )
+
+
+def read_values(values: Any, parameters: Sequence[Parameter], argument: str) -> FloatArray:
+    """Return a user's dict of values as a vector, with NaN where it gives none."""
+    vector = np.full(len(parameters), np.nan)
+    if values is None:
+        return vector
+    if not isinstance(values, Mapping | pd.Series):
+        raise ValueError(f"{argument} must be a dict from parameter name to value, not {values!r}.")
+    position = {p.name: j for j, p in enumerate(parameters)}
+    for name, value in values.items():
+        if name not in position:
+            raise ValueError(unknown_name(name, list(position), argument))
+        check_number(f"{argument}[{name!r}]", value)
+        p = parameters[position[name]]
+        if not (p.lower < value < p.upper or (p.closed and value in (p.lower, p.upper))):
+            left, right = "[]" if p.closed else "()"
+            raise ValueError(
+                f"{argument} gives {name}={value:g}, outside {left}{p.lower:g}, {p.upper:g}{right}."
+            )
+        vector[position[name]] = value
+    return vector
+
+
+def unknown_name(name: Any, names: Sequence[str], argument: str) -> str:
+    """Return the message for a parameter name that the model does not have."""
+    close = difflib.get_close_matches(str(name), names, n=1)
+    guess = f" Did you mean {close[0]!r}?" if close else ""
+    return f"{argument} names {name!r}, which is not a parameter.{guess} They are {list(names)}."
+
+
+def match_types(params: pd.Series, reference: pd.Series) -> list[str]:
+    """Return new names for ``params`` that number its latent types as ``reference`` does.
+
+    Types are paired to minimise the squared distance between their ``type_k:name`` values, each
+    name scaled by its size so that the covariates' units do not matter.
+    """
+
+    def by_type(values: pd.Series) -> pd.DataFrame:
+        cells = {(m[1], m[2]): v for name, v in values.items() if (m := _TYPED.fullmatch(name))}
+        return pd.Series(cells).unstack() if cells else pd.DataFrame()
+
+    mine, theirs = by_type(params), by_type(reference)
+    if mine.empty or mine.shape != theirs.shape or not mine.columns.equals(theirs.columns):
+        return list(params.index)
+    a, b = mine.to_numpy(), theirs.to_numpy()
+    size = np.sqrt(np.mean(np.vstack([a, b]) ** 2, axis=0)) + 1e-300
+    rows, columns = linear_sum_assignment((((a[:, None] - b) / size) ** 2).sum(axis=2))
+    label = dict(zip(mine.index[rows], theirs.index[columns], strict=True))
+    return [
+        f"type_{label[m[1]]}:{m[2]}" if (m := _TYPED.fullmatch(name)) else name
+        for name in params.index
+    ]

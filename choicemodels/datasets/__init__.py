@@ -1,0 +1,1 @@
+"""Real data, and generators of the papers' simulated designs."""

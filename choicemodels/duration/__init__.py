@@ -1,0 +1,1 @@
+"""Paired durations: common shocks and bargaining."""

@@ -1,0 +1,1 @@
+"""Internal numerical routines: arrays in, arrays out, with no pandas and no scikit-learn."""

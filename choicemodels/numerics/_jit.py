@@ -1,0 +1,67 @@
+"""The one way in which kernels are compiled and spread over cores."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numba
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_local = threading.local()
+
+
+def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """Compile a function with numba on first use, cached on disk and without the GIL.
+
+    Use as ``@kernel`` or ``@kernel(inline="always")``. Division by zero gives an infinity, as
+    in NumPy. Where no cache folder can be written, each process compiles for itself.
+    """
+    if function is None:
+        return lambda inner: kernel(inner, **options)
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep `map_threads` on the calling thread, for work that is already parallel outside."""
+    before = getattr(_local, "serial", False)
+    _local.serial = True
+    try:
+        yield
+    finally:
+        _local.serial = before
+
+
+def map_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Apply a GIL-free function to each item on numba's share of the cores, in order.
+
+    ``NUMBA_NUM_THREADS`` sets that share, and joblib lowers it in its workers. Starting the
+    threads costs about 0.1 ms.
+    """
+    items = list(items)
+    n_threads = min(len(items), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    if n_threads <= 1 or getattr(_local, "serial", False):
+        return [function(item) for item in items]
+
+    def run(item: T) -> R:
+        with single_threaded():
+            return function(item)
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(run, items))
+
+
+def map_chunks(function: Callable[[int, int], R], n: int, size: int) -> list[R]:
+    """Call ``function(start, stop)`` on consecutive ranges of ``size`` items out of ``n``.
+
+    The ranges do not depend on the number of threads, so neither do sums of the results.
+    """
+    return map_threads(lambda start: function(start, min(start + size, n)), range(0, n, size))
