@@ -24,7 +24,7 @@ from choicemodels.core._panel import factorize, per_unit
 from choicemodels.core._parameters import make_box, read_values
 from choicemodels.core._problem import Estimate, Problem, Sample
 from choicemodels.core._warnings import IdentificationWarning, warn
-from choicemodels.core._weights import unit_weights
+from choicemodels.core._weights import read_weights, unit_weights
 from choicemodels.numerics._types import FloatArray
 
 T = TypeVar("T")
@@ -120,6 +120,10 @@ class StructuralEstimator(BootstrapMixin, Model):
             problem, start, max_iter=self.max_iter, tol=self.tol, verbose=self.verbose
         )
 
+    def _maximises_likelihood(self) -> bool:
+        """Return whether ``loglik_`` is the maximum of a true likelihood, as `lr_test` needs."""
+        return True
+
     def _auto_cov_type(self) -> str:
         """Return the kind of covariance that is right for the method."""
         return "robust" if self._needs_sandwich() else "hessian"
@@ -179,7 +183,7 @@ class StructuralEstimator(BootstrapMixin, Model):
         self._report = {"facts": {}, "notes": [], "status": {}}
         outcomes = self._read_y(X, y, frame)
         self._layout["outcomes"] = list(outcomes.columns)
-        weights = self._read_weights(X, sample_weight, frame)
+        weights = read_weights(X, sample_weight)
         for name in self._role_columns(frame):
             _frames.get_column(frame, name)
         dropped = {}
@@ -207,6 +211,7 @@ class StructuralEstimator(BootstrapMixin, Model):
             raise ValueError(f"cluster={self.cluster!r} has a single value. Use finer clusters.")
         dropped |= {reason: int(mask.sum()) for reason, mask in sample.excluded.items()}
         self._count_units(problem, len(frame), dropped)
+        self._remember_units(frame, sample)
         return frame, outcomes, problem, given
 
     def _count_weightless(self, X: pd.DataFrame, weights: pd.Series) -> int:

@@ -268,8 +268,9 @@ class Model(BaseEstimator):
     ) -> tuple[FloatArray, FloatArray, Sample]:
         """Return each unit's log-likelihood and weight, and the sample."""
         frame, outcomes = self._read_data(X, y)
-        weights = self._read_weights(X, sample_weight, frame)
+        weights = read_weights(X, sample_weight)
         sample = self._make_sample(frame, outcomes)
+        self._notice_split_units(frame)
         with np.errstate(divide="ignore", over="ignore", under="ignore"):
             values = np.array(sample.log_likelihood(self._theta), dtype=float)
         for mask in sample.excluded.values():
@@ -285,11 +286,34 @@ class Model(BaseEstimator):
             )
         return values, w, sample
 
-    @staticmethod
-    def _read_weights(X: Any, sample_weight: Any, frame: pd.DataFrame) -> pd.Series | None:
-        if isinstance(sample_weight, pd.Series):
-            _frames.check_aligned(X, sample_weight, "sample_weight")
-        return read_weights(sample_weight, frame)
+    def _row_keys(self, X: pd.DataFrame) -> tuple[pd.Series, Any]:
+        """Return a panel's unit column, and its time column or else its index."""
+        unit, time = (getattr(self, role, None) for role in ("unit", "time"))
+        times = X.index if time is None else X[self._column(X, time, "time")]
+        return X[self._column(X, unit, "unit")], times
+
+    def _remember_units(self, X: pd.DataFrame, sample: Sample) -> None:
+        """Keep the key of one training row for each unit of a panel."""
+        if sample.unit_of_row is not None and getattr(self, "unit", None) is not None:
+            first = sample.first_rows()
+            self._cached_training_rows = [key.array.take(first) for key in self._row_keys(X)]
+
+    def _notice_split_units(self, X: pd.DataFrame) -> None:
+        """Warn if ``X`` has units that were fitted on, but not the rows that were."""
+        if not hasattr(self, "_cached_training_rows"):
+            return
+        (ids, times), (units, periods) = self._cached_training_rows, self._row_keys(X)
+        position = pd.Index(ids).get_indexer(units)
+        known = position >= 0
+        same = np.asarray(times.take(position[known])) == np.asarray(periods)[known]
+        seen = np.bincount(position[known], same, len(ids)) > 0
+        if split := np.count_nonzero(
+            (np.bincount(position[known], minlength=len(ids)) > 0) & ~seen
+        ):
+            warn(
+                f"{split:,} of these units were in the training data with other rows, so this is "
+                "not a held-out score. Split a panel with choicemodels.PanelKFold."
+            )
 
     def _total(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float]:
         """Return the summed log-likelihood and the summed weights."""
@@ -318,12 +342,15 @@ class Model(BaseEstimator):
 
     def aic(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return Akaike's criterion, ``2 k - 2 loglik``, with the arguments of `score`."""
-        return 2 * self._n_free() - 2 * self._total(X, y, sample_weight)[0]
+        return self._criteria(X, y, sample_weight)[0]
 
     def bic(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return Schwarz's criterion, ``k log(units) - 2 loglik``; arguments as in `score`."""
-        total, n = self._total(X, y, sample_weight)
-        return self._n_free() * float(np.log(n)) - 2 * total
+        return self._criteria(X, y, sample_weight)[1]
+
+    def _criteria(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float]:
+        (total, n), k = self._total(X, y, sample_weight), self._n_free()
+        return 2 * k - 2 * total, k * float(np.log(n)) - 2 * total
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return normal confidence intervals, cut off at the parameters' bounds.

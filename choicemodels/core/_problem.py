@@ -59,6 +59,14 @@ class Sample:
         """Return `sum_of_products` of the scores without storing them; None stores them."""
         return None
 
+    def first_rows(self) -> IntArray:
+        """Return the position of each unit's first row."""
+        if self.unit_of_row is None:
+            return np.arange(self.n_units)
+        first = np.empty(self.n_units, dtype=np.intp)
+        first[self.unit_of_row[::-1]] = np.arange(len(self.unit_of_row))[::-1]
+        return first
+
     def moments(self, weights: FloatArray) -> dict[str, FloatArray]:
         """Return the mean outer product of the rows of each design matrix."""
         done: dict[int, FloatArray] = {}

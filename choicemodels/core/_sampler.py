@@ -71,10 +71,11 @@ class SamplerMixin(StructuralEstimator):
     def _uses_sem(self) -> bool:
         return getattr(self, "method", "sem") == "sem"
 
+    def _maximises_likelihood(self) -> bool:
+        return not self._uses_sem() or self._m_step_is_likelihood()
+
     def _auto_cov_type(self) -> str:
-        if self._uses_sem() and not self._m_step_is_likelihood():
-            return "bootstrap"
-        return super()._auto_cov_type()
+        return super()._auto_cov_type() if self._maximises_likelihood() else "bootstrap"
 
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
         if not self._uses_sem():

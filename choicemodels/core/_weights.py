@@ -11,10 +11,13 @@ from choicemodels.core._problem import Sample
 from choicemodels.numerics._types import FloatArray
 
 
-def read_weights(sample_weight: Any, X: pd.DataFrame) -> pd.Series | None:
+def read_weights(X: Any, sample_weight: Any) -> pd.Series | None:
     """Validate one weight for each row, and label the weights with the rows of ``X``."""
     if sample_weight is None:
         return None
+    if isinstance(sample_weight, pd.Series):
+        _frames.check_aligned(X, sample_weight, "sample_weight")
+    X = _frames.as_frame(X)
     frame = _frames.as_frame(sample_weight, "sample_weight")
     if frame.shape != (len(X), 1):
         raise ValueError(
@@ -27,6 +30,12 @@ def read_weights(sample_weight: Any, X: pd.DataFrame) -> pd.Series | None:
     if not values.any():
         raise ValueError("Every sample_weight is zero. Give some units a positive weight.")
     return weights
+
+
+def read_row_weights(X: Any, sample_weight: Any) -> FloatArray | None:
+    """Return validated weights as an array."""
+    weights = read_weights(X, sample_weight)
+    return None if weights is None else weights.to_numpy()
 
 
 def unit_weights(weights: pd.Series | None, sample: Sample, *, sampling: bool) -> FloatArray:

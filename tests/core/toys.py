@@ -100,6 +100,15 @@ class Tobit(SamplerMixin):
     def _score_kind(self):
         return "log density"
 
+    def predict(self, X):
+        return np.maximum(self._designs(self._read_X(X), "beta")["beta"] @ self._theta[:-1], 0)
+
+    def simulate(self, X, *, random_state=None):
+        X = self._read_X(X)
+        mean = self._designs(X, "beta")["beta"] @ self._theta[:-1]
+        draws = np.random.default_rng(random_state).normal(mean, self.params_["sigma"])
+        return X, pd.Series(np.maximum(draws, 0), index=X.index, name="y")
+
     def _e_step(self, problem, theta, rng):
         s = problem.sample
         mean = s.x @ theta[:-1]

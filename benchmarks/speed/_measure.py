@@ -1,0 +1,63 @@
+"""Time one benchmark in this process, and print the figures as JSON."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from numba.core import event
+
+
+def warm_time(call: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the median of up to nine runs within about three seconds, and the last result."""
+    times: list[float] = []
+    while len(times) < 9 and sum(times) < 3:
+        began = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times), result
+
+
+def peak_megabytes() -> float:
+    """Return the process's peak resident memory, data and libraries included."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def measure(module: str, name: str, baseline: bool) -> dict[str, Any]:
+    """Run the small size first, which pays for compilation, and then the stated size."""
+    benchmark = next(b for b in import_module(module).BENCHMARKS if b.name == name)
+    compiling = event.TimingListener()
+    with event.install_listener("numba:compile", compiling):
+        call = benchmark.setup(0.1 if benchmark.scalable else 1.0)
+        call()
+    figures: dict[str, Any] = {"compile": compiling.duration if compiling.done else 0.0}
+    if benchmark.scalable:
+        figures["small"] = warm_time(call)[0]
+        call = benchmark.setup(1.0)
+    figures["seconds"], ours = warm_time(call)
+    figures["megabytes"] = peak_megabytes()
+    figures["converged"] = bool(getattr(ours, "converged_", True))
+    if baseline and benchmark.baseline is not None:
+        del call
+        try:
+            other = benchmark.baseline(1.0)
+            began = time.perf_counter()
+            theirs = other()
+            figures["baseline"] = time.perf_counter() - began
+        except ImportError as error:
+            return {**figures, "missing": error.name}
+        if figures["baseline"] < 15:
+            figures["baseline"], theirs = warm_time(other)
+        if benchmark.agree is not None:
+            figures["difference"] = float(benchmark.agree(ours, theirs))
+    return figures
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1], sys.argv[2], "--no-baseline" not in sys.argv)))
