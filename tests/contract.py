@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_less
 from sklearn.base import clone
 
@@ -40,6 +41,7 @@ class Case:
     lag: str | None = None
 
 
+@cache
 def all_cases():
     """Collect ``CASES`` from every ``tests/<family>/cases_*.py``."""
     cases = []
@@ -49,6 +51,18 @@ def all_cases():
         except Exception as error:
             print("cannot import", path, repr(error))
     return cases
+
+
+def cases(condition=lambda case: True):
+    """Run a test on each case that meets a condition."""
+    return pytest.mark.parametrize(
+        "case", list(filter(condition, all_cases())), ids=lambda c: c.name
+    )
+
+
+def unit_of(case):
+    """Return the name of the case's unit column, if it is a panel."""
+    return getattr(case.estimator, "unit", None)
 
 
 @cache

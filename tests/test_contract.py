@@ -18,17 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import choicemodels as cm
 from choicemodels.core import StructuralEstimator
-from tests.contract import all_cases, assert_same_fit, fitted, outputs
-
-CASES = all_cases()
-
-
-def cases(condition=lambda case: True):
-    return pytest.mark.parametrize("case", list(filter(condition, CASES)), ids=lambda c: c.name)
-
-
-def unit_of(case):
-    return getattr(case.estimator, "unit", None)
+from tests.contract import all_cases, assert_same_fit, cases, fitted, outputs, unit_of
 
 
 def splitter(case):
@@ -50,7 +40,7 @@ def scaler(columns, **options):
 def test_every_public_estimator_has_a_case():
     classes = [getattr(cm, name) for name in cm.__all__]
     public = {c for c in classes if isinstance(c, type) and issubclass(c, StructuralEstimator)}
-    assert len(public) == 9 and public <= {type(case.estimator) for case in CASES}
+    assert len(public) == 9 and public <= {type(case.estimator) for case in all_cases()}
 
 
 @cases()
