@@ -203,6 +203,8 @@ class StructuralEstimator(BootstrapMixin, Model):
                 "The weights are not whole numbers, yet weight_type='frequency' counts them as "
                 "repeated units. For survey weights, set weight_type='sampling'."
             )
+        if np.count_nonzero(w) == 1 and sample.unit_of_row is None:
+            raise ValueError("There is only one sample point to fit. Give more rows.")
         self._check_estimable(sample, w)
         box = make_box(parameters, ~np.isnan(fixed), sample.moments(w))
         names = [p.name for p in parameters]

@@ -29,8 +29,9 @@ def as_frame(data: Any, what: str = "X", names: Sequence[str] | None = None) -> 
     ... (``y0``, ... for ``y``). The result may share memory with ``data``: do not write to it.
     """
     if data is None:
-        hint = " Without covariates, pass pandas.DataFrame(index=range(n))." * (what == "X")
-        raise ValueError(f"This estimator requires {what} to be passed, but it is None.{hint}")
+        if what == "y":
+            raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        raise ValueError("X is None. Without covariates, pass pandas.DataFrame(index=range(n)).")
     if sparse.issparse(data):
         raise ValueError(f"{what} is sparse, and sparse input is not supported: use .toarray().")
     if type(data).__module__.partition(".")[0] == "polars":
