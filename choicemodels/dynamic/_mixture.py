@@ -1,0 +1,218 @@
+"""The pseudo-likelihood of a finite mixture of logits, with the inner solutions held fixed.
+
+The estimator's definition asks for its maximum. EM steps lead from a start towards it, and
+Newton steps on the mixture itself finish, since EM alone needs hundreds of iterations where types
+overlap. Parameters common to all types are handled by taking every step jointly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from choicemodels.core._covariance import identified_directions, invert, sandwich
+from choicemodels.core._problem import Problem
+from choicemodels.dynamic._logit import Choices, Index, Logit, softmax
+from choicemodels.dynamic._types import Types
+from choicemodels.numerics._box import Box
+from choicemodels.numerics._optimize import Derivatives, maximize, newton_step
+from choicemodels.numerics._types import BoolArray, FloatArray
+
+# Added to the curvature in the parameters' metric, so that steps ignore flat directions.
+_RIDGE = 1e-7
+_SMALLEST_LOG_SHARE = -25.0
+
+
+class Evaluation(NamedTuple):
+    """The mixture at a point. Derivatives treat the shares as free, on their natural scale."""
+
+    at: Derivatives
+    posterior: FloatArray
+    scores: FloatArray
+
+
+def posterior_types(by_type: FloatArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the posterior types and the log-likelihoods, given those of shape (types, units)."""
+    if len(shares) == 1:
+        return np.ones_like(by_type), by_type[0]
+    possible = np.isfinite(by_type).any(axis=0)
+    posterior, total = softmax(np.where(possible, by_type, 0.0) + np.log(shares)[:, None])
+    return posterior, np.where(possible, total, -np.inf)
+
+
+class Mixture:
+    """The steps of estimation that need only the choices and each type's `Index`.
+
+    ``theta`` is always the whole parameter vector, and a posterior has the shape (types, units).
+    ``index`` is any type's: it sets the metric, so that the features' units do not matter.
+    """
+
+    def __init__(
+        self, types: Types, choices: Choices, weights: FloatArray, free: BoolArray, index: Index
+    ) -> None:
+        self.types, self.choices, self.weights, self.free = types, choices, weights, free
+        metric = np.ones(len(free))
+        metric[types.index] = _spread_of_features(choices.mass(weights), index)
+        self.box = replace(Box.unbounded(len(free), np.diag(metric)), free=free)
+        self._shares = types.share_index[free[types.share_index]]
+
+    def _logits(self, indexes: Sequence[Index], theta: FloatArray) -> list[Logit]:
+        pairs = zip(indexes, theta[self.types.index], strict=True)
+        return [Logit(self.choices, index, values) for index, values in pairs]
+
+    def evaluate(self, indexes: Sequence[Index], theta: FloatArray) -> Evaluation:
+        """Take the E-step, and return it with the mixture's scores and exact Hessian."""
+        types, w = self.types, self.weights
+        logits, shares = self._logits(indexes, theta), types.shares(theta)
+        posterior, values = posterior_types(np.array([logit.values for logit in logits]), shares)
+        scores, curvature = np.zeros((len(w), len(theta))), np.zeros((len(theta), len(theta)))
+        for m, (logit, own) in enumerate(zip(logits, types.index, strict=True)):
+            weighted = logit.scores * posterior[m][:, None]
+            scores[:, own] += weighted
+            block = logit.information(w * posterior[m])
+            if types.n > 1:
+                share, cross = types.share_index[m], w @ weighted / shares[m]
+                scores[:, share] = posterior[m] / shares[m]
+                block -= (weighted.T * w) @ logit.scores
+                curvature[own, share] -= cross
+                curvature[share, own] -= cross
+            curvature[np.ix_(own, own)] += block
+        if types.n > 1:
+            curvature += (scores.T * w) @ scores
+        at = Derivatives(float(w @ values), w @ scores, curvature, True)
+        return Evaluation(at, posterior, scores)
+
+    def m_step(
+        self,
+        indexes: Sequence[Index],
+        theta: FloatArray,
+        posterior: FloatArray,
+        *,
+        max_iter: int = 50,
+        tol: float = 1e-3,
+        ridge: float = 0.0,
+        free: BoolArray | None = None,
+    ) -> FloatArray:
+        """Fit the types' weighted logits jointly, and set the shares to the mean posterior.
+
+        ``ridge`` pulls towards ``theta``, which keeps a start finite where a group is separated.
+        """
+        weights = posterior * self.weights
+        free = self.free if free is None else free
+        moving = free.copy()
+        moving[self.types.share_index] = False
+
+        def derivatives(point: FloatArray) -> Derivatives:
+            pull = ridge * self.box.metric @ (point - theta)
+            value, gradient = -0.5 * pull @ (point - theta), -pull
+            curvature = (ridge + _RIDGE) * self.box.metric
+            logits = self._logits(indexes, point)
+            for logit, own, w in zip(logits, self.types.index, weights, strict=True):
+                value += w @ logit.values
+                gradient[own] += w @ logit.scores
+                curvature[np.ix_(own, own)] += logit.information(w)
+            return Derivatives(float(value), gradient, curvature, True)
+
+        box = replace(self.box, free=moving)
+        found = maximize(derivatives, theta, box, max_iter=max_iter, tol=tol).theta
+        return self.types.with_shares(found, weights.sum(axis=1), free)
+
+    def improve(
+        self,
+        indexes: Sequence[Index],
+        theta: FloatArray,
+        first: Evaluation | None = None,
+        *,
+        max_iter: int = 30,
+        tol: float = 0.3,
+    ) -> FloatArray:
+        """Climb until the maximum is within ``tol`` standard errors, and take one more step.
+
+        ``first`` is the evaluation at ``theta``. Shares move on the log scale.
+        """
+        shares, box = self._shares, self.box
+        start = theta.copy()
+        if len(shares):
+            largest = shares[np.argmax(theta[shares])]
+            start[shares] = np.maximum(np.log(theta[shares] / theta[largest]), _SMALLEST_LOG_SHARE)
+            is_share = np.isin(np.arange(len(theta)), shares)
+            lower = np.where(is_share, _SMALLEST_LOG_SHARE, -np.inf)
+            box = Box(lower, -lower, is_share, box.free, box.metric)
+            box = box.holding(np.arange(len(theta)) == largest)
+        mass = theta[shares].sum()
+
+        def natural(point: FloatArray) -> FloatArray:
+            point = point.copy()
+            point[shares] = mass * np.exp(point[shares]) / np.exp(point[shares]).sum()
+            return point
+
+        def derivatives(point: FloatArray) -> Derivatives:
+            there = natural(point)
+            known = first if np.array_equal(point, start) else None
+            at = (known or self.evaluate(indexes, there)).at
+            gradient, curvature = at.gradient, at.curvature
+            if len(shares):
+                s, jacobian = there[shares] / mass, np.eye(len(point))
+                jacobian[np.ix_(shares, shares)] = mass * (np.diag(s) - np.outer(s, s))
+                gradient, curvature = jacobian @ gradient, jacobian @ curvature @ jacobian
+                r = gradient[shares]
+                curvature[np.ix_(shares, shares)] -= np.diag(r) - np.outer(r, s) - np.outer(s, r)
+            return Derivatives(at.value, gradient, curvature + _RIDGE * box.metric, True)
+
+        found = maximize(derivatives, start, box, max_iter=max_iter, tol=tol)
+        point = found.theta
+        if found.converged:
+            point = point + newton_step(point, found.at.gradient, found.at.curvature, box, 1.0)[0]
+        return natural(point)
+
+    def directions(
+        self, curvature: FloatArray, held: BoolArray | None = None
+    ) -> tuple[FloatArray, BoolArray]:
+        """Return the identified directions that keep the shares' sum, and the flat parameters."""
+        box = self.box if held is None else self.box.holding(held)
+        directions, flat, _ = identified_directions(curvature, box)
+        total = directions[self._shares].sum(axis=0)
+        return (directions @ null_space(total[None]) if total.any() else directions), flat
+
+    def distance(self, at: Derivatives, held: BoolArray | None = None) -> float:
+        """Return how many standard errors away the gradient puts the maximum."""
+        if not at.finite():
+            return np.inf
+        directions = self.directions(at.curvature, held)[0]
+        values, vectors = np.linalg.eigh(directions.T @ at.curvature @ directions)
+        slope = vectors.T @ (directions.T @ at.gradient)
+        return float(np.sqrt(np.sum(slope**2 / np.maximum(np.abs(values), 1e-5))))
+
+    def covariance(
+        self, problem: Problem, found: Evaluation, kind: str, bread: FloatArray | None = None
+    ) -> FloatArray:
+        """Return the ``"hessian"``, ``"opg"`` or ``"robust"`` covariance of the mixture.
+
+        ``bread`` is minus the total derivative of the summed scores, where that is not the
+        curvature; the information of the given kind then goes in the middle of a sandwich.
+        """
+        curvature = found.at.curvature
+        held = np.zeros(len(curvature), bool)
+        held[self._shares] = ~problem.box.free[self._shares]
+        directions = self.directions(curvature, held)[0]
+        meat = curvature if kind == "hessian" else problem.meat(np.empty(0), found.scores)
+        if bread is not None:
+            return sandwich(bread, meat, directions)
+        if kind != "robust":
+            return invert(meat, directions)
+        inverse = invert(curvature, directions)
+        return inverse @ meat @ inverse
+
+
+def _spread_of_features(mass: FloatArray, index: Index) -> FloatArray:
+    """Return each feature's mean square about its mean over the available actions."""
+    available = np.isfinite(index.offset.T)
+    even = np.ascontiguousarray(available / available.sum(axis=0))
+    weights = (even * mass).T.ravel() / mass.sum()
+    features = index.features.reshape(len(weights), -1)
+    mean = np.einsum("ac,cak->ck", even, index.features)
+    spread = weights @ (index.features - mean[:, None]).reshape(features.shape) ** 2
+    size = weights @ features**2
+    return np.where(spread > 1e-16 * size, spread, np.where(size > 0, size, 1.0))
