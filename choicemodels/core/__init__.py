@@ -3,6 +3,7 @@
 from choicemodels.core._bootstrap import BootstrapMixin
 from choicemodels.core._estimator import StructuralEstimator, estimator
 from choicemodels.core._frames import numeric, require
+from choicemodels.core._inner_solver import InnerSolverMixin
 from choicemodels.core._parameters import Parameter
 from choicemodels.core._problem import Problem, Sample
 from choicemodels.core._sampler import SamplerMixin
@@ -10,6 +11,7 @@ from choicemodels.core._summary import Summary
 
 __all__ = [
     "BootstrapMixin",
+    "InnerSolverMixin",
     "Parameter",
     "Problem",
     "Sample",

@@ -68,6 +68,10 @@ class SamplerMixin(StructuralEstimator):
         """Return whether the chain centres on the maximum-likelihood estimate."""
         return True
 
+    def _chain_defaults(self) -> tuple[int, int, float]:
+        """Return the length at which the chain is first examined, ``max_iter`` and ``tol``."""
+        return 100, 2000, 0.05
+
     def _uses_sem(self) -> bool:
         return getattr(self, "method", "sem") == "sem"
 
@@ -80,11 +84,12 @@ class SamplerMixin(StructuralEstimator):
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
         if not self._uses_sem():
             return super()._estimate(problem, start)
-        max_iter = 2000 if self.max_iter is None else self.max_iter
-        tol = 0.05 if self.tol is None else self.tol
+        first, max_iter, tol = self._chain_defaults()
+        max_iter = max_iter if self.max_iter is None else self.max_iter
+        tol = tol if self.tol is None else self.tol
         rng = as_generator(self.random_state)
         chain: list[FloatArray] = []
-        theta, moving, settled, length = start, problem, 0, min(100, max_iter)
+        theta, moving, settled, length = start, problem, 0, min(first, max_iter)
         with progress(self.verbose, "stochastic EM") as bar:
             while True:
                 while len(chain) < length:
@@ -106,7 +111,7 @@ class SamplerMixin(StructuralEstimator):
                 ):
                     theta = np.where(found.bound | held, found.target, theta)
                     moving = replace(problem, box=problem.box.holding(found.bound))
-                    settled = length + min(10, (max_iter - length) // 2)
+                    settled = length + min(10, length // 8, (max_iter - length) // 2)
                 elif found.stationary and found.noise <= tol and tol > 0:
                     break
                 length = min(max_iter, length + length // 2)
