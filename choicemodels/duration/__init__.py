@@ -1,1 +1,6 @@
-"""Paired durations: common shocks and bargaining."""
+"""Models of two durations that can end together, such as a couple's times to retirement."""
+
+from choicemodels.duration._bmph import BMPHRegressor
+from choicemodels.duration._periods import widen_periods
+
+__all__ = ["BMPHRegressor", "widen_periods"]

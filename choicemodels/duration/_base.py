@@ -17,6 +17,8 @@ class PairDistribution:
     """The distribution of two durations for each of ``n`` couples, which a model supplies."""
 
     n: int
+    horizon: float = np.inf
+    """The time beyond which the model only extrapolates, and at which `simulate` censors."""
 
     def survivor(self, time_1: FloatArray, time_2: FloatArray) -> FloatArray:
         """Return ``P(T1 > time_1, T2 > time_2)`` for finite times >= 0, all of shape (n, m)."""
@@ -84,6 +86,10 @@ class PairedDurationEstimator(StructuralEstimator):
     def _censors_at_first(self) -> bool:
         """Return whether the likelihood stops following a couple when one spell ends."""
         return False
+
+    def _as_simulated(self, X: pd.DataFrame) -> pd.DataFrame:
+        """Return a copy of ``X`` with any values that `simulate` had to supply."""
+        return X.copy()
 
     def _durations(self, y: pd.DataFrame) -> Durations:
         """Return the bounds on the times that the likelihood uses."""
@@ -223,8 +229,11 @@ class PairedDurationEstimator(StructuralEstimator):
         if isinstance(censoring, pd.Series | pd.DataFrame):
             _frames.check_aligned(X, censoring, "censoring")
         limits = _read_censoring(censoring, len(frame))
-        times = self._distribution(frame).draw(as_generator(random_state))
-        return frame.copy(), _outcomes.record_times(times, limits, self.interval, frame.index)
+        distribution = self._distribution(frame)
+        times = distribution.draw(as_generator(random_state))
+        limits = np.minimum(limits, distribution.horizon)
+        y = _outcomes.record_times(times, limits, self.interval, frame.index)
+        return self._as_simulated(frame), y
 
 
 def _as_times(name: str, value: Any, *, finite: bool) -> FloatArray:

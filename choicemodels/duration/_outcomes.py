@@ -61,11 +61,11 @@ class Durations:
         lower, upper = np.where(later, stop, self.lower), np.where(later, np.inf, self.upper)
         return Durations(lower, upper, self.index, self.names)
 
-    def require_events(self) -> None:
+    def require_events(self, when: str = "") -> None:
         """Raise if a spouse has no events, so that the spouse's hazard cannot be estimated."""
         for k in np.flatnonzero(~self.event.any(axis=0)):
             raise ValueError(
-                f"Spouse {k + 1} has no events: by column {self.names[k]!r} every spell is "
+                f"Spouse {k + 1} has no events{when}: by column {self.names[k]!r} every spell is "
                 "censored, so that hazard cannot be estimated. An event code of 1 means that the "
                 "spell ended, and 0 that it was censored."
             )
