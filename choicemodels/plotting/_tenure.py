@@ -1,0 +1,163 @@
+"""Pictures of job lengths and wage growth."""
+
+from typing import Any
+
+import numpy as np
+
+from choicemodels.core._checks import check_number
+from choicemodels.numerics._types import FloatArray
+from choicemodels.plotting._axes import get_axes
+from choicemodels.tenure import FirstPassageTenure, TenureWageFGNLS
+from choicemodels.tenure._lengths import Lengths
+from choicemodels.workflow._unwrap import unwrap
+
+
+def _unwrap_as(model: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
+    model, X = unwrap(model, X)
+    if not isinstance(model, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise ValueError(f"This plot needs a {wanted}, not {type(model).__name__}.")
+    return model, X
+
+
+def _edges(values: FloatArray, bins: int) -> FloatArray:
+    """Return the edges of at most ``bins`` bins that hold about equally many values."""
+    return np.unique(np.quantile(values, np.linspace(0, 1, bins + 1)))
+
+
+def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 15) -> Any:
+    """Compare the rate at which jobs end, by tenure, in the data and in the model.
+
+    Both are endings over time at risk, for the same jobs, so they allow for censoring, delayed
+    entry and the mix of covariates. The bars are 95% intervals that treat jobs as independent.
+
+    Parameters
+    ----------
+    model : FirstPassageTenure or TenureWageFGNLS
+        A fitted model, or a pipeline or a search that ends in one.
+    X, y : DataFrame or array
+        Data laid out as for `fit`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    bins : int, default=15
+        The number of tenure bins, each with about as many endings.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    check_number("bins", bins, at_least=1, integer=True)
+    model, X = _unwrap_as(model, X, FirstPassageTenure, TenureWageFGNLS)
+    frame, outcomes = model._read_data(X, y)
+    sample = model._make_sample(frame, outcomes)
+    if isinstance(model, TenureWageFGNLS):
+        c, first = sample.careers, np.flatnonzero(~sample.careers.stay)
+        entry, length, ended = c.tenure[first], c.length[first], c.completed[first]
+        new = model.tenure_model_._lengths(frame.iloc[c.panel.order[first]])
+    else:
+        entry, length, ended = sample.entry, sample.length, sample.completed
+        new = model._lengths(frame)
+    if not ended.any():
+        raise ValueError("No job is completed, so there is no hazard to plot.")
+    edges = _edges(length[ended], bins)
+    edges = np.r_[0.0, edges[1:-1], edges[-1]]
+    times = np.clip(edges, entry[:, None], length[:, None])
+    exposure = np.diff(times).sum(axis=0)
+    fitted = Lengths(new.log_omega, new.pi, entry, new.effects)
+    expected = -np.diff(fitted.log_survivor(times)).sum(axis=0)
+    which = np.searchsorted(edges, length[ended]) - 1
+    count = np.bincount(which, minlength=len(exposure))
+    shown = (count > 0) & (exposure > 0)
+    count, exposure = count[shown], exposure[shown]
+    centre = np.bincount(which, length[ended], len(shown))[shown] / count
+    rate, factor = count / exposure, np.exp(1.96 / np.sqrt(count))
+
+    ax = get_axes(ax)
+    ax.plot(centre, expected[shown] / exposure, color="C0", label="model")
+    bars = [rate - rate / factor, rate * factor - rate]
+    ax.errorbar(centre, rate, bars, fmt="o", color="0.2", markersize=4, label="data")
+    ax.set(xscale="log", yscale="log", xlabel="tenure", ylabel="rate at which jobs end")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_wage_growth(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 8) -> Any:
+    """Compare mean wage changes in the data and in the model, for stayers and for movers.
+
+    Changes are binned by the tenure at the earlier of their two interviews. The bars are 95%
+    intervals that treat changes as independent.
+
+    Parameters
+    ----------
+    model : TenureWageFGNLS
+        A fitted model, or a pipeline or a search that ends in one.
+    X, y : DataFrame or array
+        Data laid out as for `fit`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    bins : int, default=8
+        The number of tenure bins in each group, each with about as many changes.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    check_number("bins", bins, at_least=1, integer=True)
+    model, X = _unwrap_as(model, X, TenureWageFGNLS)
+    sample = model._make_sample(*model._read_data(X, y))
+    expected = sample.predict(model._theta)[0]
+    tenure = sample.careers.tenure[sample.careers.changes - 1]
+    ax = get_axes(ax)
+    for name, rows, color in (("stayers", ~sample.moved, "C0"), ("movers", sample.moved, "C1")):
+        if not rows.any():
+            continue
+        which = np.searchsorted(_edges(tenure[rows], bins)[1:-1], tenure[rows])
+        _, which, count = np.unique(which, return_inverse=True, return_counts=True)
+        columns = (tenure, expected, sample.change, sample.change**2)
+        centre, fit, mean, square = (np.bincount(which, v[rows]) / count for v in columns)
+        bars = 1.96 * np.sqrt(np.maximum(square - mean**2, 0.0) / np.maximum(count - 1, 1))
+        ax.plot(centre, fit, color=color, label=f"{name}, model")
+        ax.errorbar(centre, mean, bars, fmt="o", color=color, markersize=4, label=f"{name}, data")
+    ax.set(xlabel="tenure at the previous interview", ylabel="mean change in the log wage")
+    ax.legend(frameon=False, ncols=2)
+    return ax
+
+
+def plot_tenure_profile(
+    model: Any, X: Any, y: Any = None, *, ax: Any = None, max_tenure: float = 20.0
+) -> Any:
+    """Draw the tenure profile of wages, and its parts due to drift and to selection.
+
+    Parameters
+    ----------
+    model : TenureWageFGNLS
+        A ready model, or a pipeline or a search that ends in one.
+    X : DataFrame or array
+        The workers to average over.
+    y : ignored
+        Accepted so that all plots can be called alike.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    max_tenure : float, default=20.0
+        Where the profile ends.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    check_number("max_tenure", max_tenure, above=0)
+    model, X = _unwrap_as(model, X, TenureWageFGNLS)
+    profile = model.tenure_profile(X, max_tenure * np.linspace(0, 1, 61) ** 2)
+    ax = get_axes(ax)
+    ax.axhline(0.0, color="0.8", linewidth=0.8)
+    ax.plot(profile["total"], color="0.1", linewidth=2.2, label="total")
+    ax.plot(profile["selection"], color="C0", linestyle="--", label="selection")
+    ax.plot(profile["drift"], color="C1", linestyle="-.", label="drift")
+    ax.set(xlabel="tenure", ylabel="growth of the log wage over the outside wage")
+    ax.legend(frameon=False)
+    return ax

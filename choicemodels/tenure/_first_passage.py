@@ -1,0 +1,325 @@
+"""The estimator of job lengths."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, numeric, require
+from choicemodels.core._checks import check_memory, check_number, check_option
+from choicemodels.core._design import INTERCEPT
+from choicemodels.core._frames import get_column
+from choicemodels.core._panel import factorize
+from choicemodels.core._parallel import as_generator
+from choicemodels.core._problem import Estimate
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
+from choicemodels.tenure._jobs import (
+    JobSample,
+    check_jobs_end,
+    fit_jobs,
+    read_duration,
+    read_lengths,
+    start_jobs,
+)
+from choicemodels.tenure._lengths import NO_EFFECTS, Lengths, Rule, hermite_rule, simulated_rule
+from choicemodels.tenure._simulation import draw_lengths_after
+
+
+def read_times(times: Any, argument: str, *, allow_infinite: bool = False) -> FloatArray:
+    """Return a number or a list of tenures as a vector."""
+    values = np.atleast_1d(np.asarray(times, dtype=float))
+    valid = (values >= 0) & (allow_infinite | np.isfinite(values))
+    if values.ndim != 1 or not len(values) or not valid.all():
+        kind = "tenures" if allow_infinite else "finite tenures"
+        raise ValueError(f"{argument} must be a list of {kind} of zero or more, not {times!r}.")
+    return values
+
+
+def read_values_by_row(X: pd.DataFrame, values: Any, argument: str, **options: bool) -> pd.Series:
+    """Return a number, a value for each row, or the column that a string names."""
+    if isinstance(values, str):
+        return pd.Series(numeric(X, values, **options), X.index, name=values)
+    if np.shape(values) not in ((), (len(X),)):
+        raise ValueError(f"{argument} must be a number, a column's name or {len(X)} values.")
+    if isinstance(values, pd.Series) and not values.index.equals(X.index):
+        raise ValueError(f"X and {argument} have different indexes. Use {argument}.loc[X.index].")
+    frame = pd.DataFrame({argument: np.broadcast_to(values, len(X))}, X.index)
+    return read_values_by_row(frame, argument, argument, **options)
+
+
+@estimator
+class FirstPassageTenure(StructuralEstimator):
+    """Job lengths as the time at which a random surplus first reaches zero.
+
+    The surplus starts at ``exp(x'omega + e_omega)`` and then follows a Brownian motion with drift
+    ``x'pi + e_pi`` and unit variance (Buhai and Teulings 2013). Where the drift is positive, some
+    jobs never end.
+
+    ``X`` has a row for each job. ``y`` has the columns ``length`` and ``completed``, by name or
+    else by position; ``completed`` is 0 for a job that was still going at ``length``. A single
+    column means that every job ended.
+
+    Parameters
+    ----------
+    features : list of str or int, optional
+        The covariates of the initial surplus and the drift. None is every column without a role.
+    entry : str or int, optional
+        The column with the tenure at which each job was first seen. The likelihood is conditional
+        on survival until then. None means that all jobs are seen from their start.
+    unit : str or int, optional
+        The column that identifies the worker, who is then the independent unit.
+    random_effects : bool, default=False
+        Whether each worker has independent normal effects, with standard deviations
+        ``sigma_omega`` and ``sigma_pi``. They need ``unit``, and are taken to be independent of
+        the covariates and of ``entry``.
+    integration : {"quadrature", "simulation"}, default="quadrature"
+        How the effects are integrated out: by Gauss-Hermite quadrature, or by simulated likelihood
+        with quasi-random draws that all workers share. `fit` checks either against a finer rule.
+    n_nodes : int, default=16
+        The number of quadrature nodes for each effect.
+    n_draws : int, default=500
+        The number of draws, rounded up to a multiple of four.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    {shared_attributes}
+
+    See Also
+    --------
+    TenureWageFGNLS : Job lengths and wage growth together.
+
+    Examples
+    --------
+    >>> from choicemodels import FirstPassageTenure
+    >>> from choicemodels.datasets import make_jobs
+    >>> X, y = make_jobs(random_state=0)
+    >>> model = FirstPassageTenure(entry="entry", unit="worker").fit(X, y)
+    >>> list(model.params_.index)
+    ['omega[intercept]', 'omega[schooling]', 'pi[intercept]', 'pi[schooling]']
+    """
+
+    features: Sequence[str | int] | None = None
+    entry: str | int | None = None
+    unit: str | int | None = None
+    random_effects: bool = False
+    integration: str = "quadrature"
+    n_nodes: int = 16
+    n_draws: int = 500
+
+    _roles = ("entry", "unit")
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_option("random_effects", self.random_effects, (False, True))
+        check_option("integration", self.integration, ("quadrature", "simulation"))
+        check_number("n_nodes", self.n_nodes, at_least=3, below=129, integer=True)
+        check_number("n_draws", self.n_draws, at_least=8, integer=True)
+
+    def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
+        for block in ("omega", "pi"):
+            self._learn_terms(X, block, self.features)
+        self._layout |= self._draw_seed()
+
+    def _layout_from_names(self, names: Sequence[str]) -> None:
+        for block in ("omega", "pi"):
+            self._layout["terms"][block] = list(dict.fromkeys([INTERCEPT, *self._terms(block)]))
+        self._layout |= self._draw_seed()
+
+    def _draw_seed(self) -> dict[str, int]:
+        """Fix the draws of a simulated likelihood, so that scores do not change between calls."""
+        if not (self.random_effects and self.integration == "simulation"):
+            return {}
+        return {"seed": int(as_generator(self.random_state).integers(2**32))}
+
+    def _parameters(self) -> list[Parameter]:
+        deviations = [Parameter(f"sigma_{name}", 0.0, closed=True) for name in ("omega", "pi")]
+        coefficients = [*self._coefficients("omega"), *self._coefficients("pi")]
+        return coefficients + deviations * bool(self.random_effects)
+
+    def _rule(self) -> Rule:
+        if not self.random_effects:
+            return NO_EFFECTS
+        if self.integration == "quadrature":
+            return hermite_rule(self.n_nodes)
+        return simulated_rule(self.n_draws, self._layout["seed"])
+
+    def _entry(self, X: pd.DataFrame) -> FloatArray:
+        if self.entry is None:
+            return np.zeros(len(X))
+        return read_duration(X, self._column(X, self.entry, "entry"))
+
+    def _workers(self, X: pd.DataFrame) -> IntArray | None:
+        if self.unit is not None:
+            return factorize(get_column(X, self._column(X, self.unit, "unit")))[0]
+        if self.random_effects:
+            raise ValueError("random_effects=True needs unit=, the column that names the worker.")
+        return None
+
+    def _outcomes(self, X: pd.DataFrame, y: pd.DataFrame) -> tuple[FloatArray, BoolArray]:
+        names = list(y.columns)
+        if {"length", "completed"} <= set(names):
+            names = ["length", "completed"]
+        elif len(names) > 2:
+            raise ValueError(f"y must have the columns length and completed, but it has {names}.")
+        elif names[0] == "completed" or names[-1] == "length":
+            names.reverse()
+        length, completed = read_lengths(y, names[0], names[1] if len(names) > 1 else None)
+        require(
+            y[names[0]],
+            length >= self._entry(X),
+            "is less than the tenure at entry",
+            "A tenure cannot be longer than the job. Count both from the job's start.",
+        )
+        return length, completed
+
+    def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> JobSample:
+        length, completed = self._outcomes(X, y)
+        designs = self._designs(X, "omega", "pi")
+        return JobSample(designs, length, completed, self._entry(X), self._workers(X), self._rule())
+
+    def _check_estimable(self, sample: JobSample, weights: FloatArray) -> None:
+        check_jobs_end(sample)
+
+    def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
+        return start_jobs(problem, given)
+
+    def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
+        found = fit_jobs(problem, start, max_iter=self.max_iter, tol=self.tol, verbose=self.verbose)
+        if self.random_effects:
+            found.method += f", with worker effects by {self.integration}"
+        ended = problem.sample.completed
+        found.facts["Jobs"] = f"{len(ended):,}, of which {ended.sum():,} completed"
+        return found
+
+    def _auto_cov_type(self) -> str:
+        pooled = self.unit is not None and not self.random_effects
+        return "robust" if pooled else super()._auto_cov_type()
+
+    def _score_kind(self) -> str:
+        given = "" if self.entry is None else ", given survival to entry"
+        return f"log density of job lengths{given}"
+
+    def _deviations(self) -> FloatArray:
+        """Return the standard deviations of the two effects, as a column."""
+        return self._theta[-2:, None] if self.random_effects else np.zeros((2, 1))
+
+    def _lengths(self, X: pd.DataFrame, *, given_entry: bool = False) -> Lengths:
+        x, theta = self._designs(X, "omega", "pi"), self._theta
+        omega, pi, _ = np.split(theta, np.cumsum([x["omega"].shape[1], x["pi"].shape[1]]))
+        rule = self._rule() if self._deviations().any() else NO_EFFECTS
+        entry = self._entry(X) if given_entry else np.zeros(len(X))
+        effects = Rule(rule.nodes * self._deviations(), rule.log_weights)
+        return Lengths(x["omega"] @ omega, x["pi"] @ pi, entry, effects)
+
+    def _curves(self, X: Any, times: FloatArray) -> Lengths:
+        frame = self._read_X(X)
+        check_memory(32.0 * len(frame) * len(times), "The curves", "Use fewer rows or times.")
+        return self._lengths(frame)
+
+    def predict(self, X: Any) -> FloatArray:
+        """Return each job's median length, given that it has survived to ``entry``.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A row for each job.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Infinite where at least half of such jobs never end.
+        """
+        frame = self._read_X(X)
+        return self._lengths(frame, given_entry=True).outlasted_by(np.full(len(frame), 0.5))
+
+    def survival(self, X: Any, times: Any) -> FloatArray:
+        """Return the probability that a new job lasts beyond each of ``times``.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. ``entry`` is not used, and worker effects are integrated out.
+        times : array of shape (n_times,)
+            Tenures.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_times)
+            The survivor curves.
+        """
+        times = read_times(times, "times", allow_infinite=True)
+        return np.minimum(np.exp(self._curves(X, times).log_survivor(times)), 1.0)
+
+    def hazard(self, X: Any, times: Any) -> FloatArray:
+        """Return the rate at which jobs end, among those that have lasted to each of ``times``.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. ``entry`` is not used, and worker effects are integrated out.
+        times : array of shape (n_times,)
+            Tenures.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_times)
+            The hazard curves.
+        """
+        times = read_times(times, "times")
+        return self._curves(X, times).hazard(times)
+
+    def never_ending_share(self, X: Any) -> FloatArray:
+        """Return the share of new jobs that never end.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. ``entry`` is not used, and worker effects are integrated out.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Without worker effects, zero wherever the drift is not positive.
+        """
+        return self.survival(X, np.inf)[:, 0]
+
+    def _draw_indices(
+        self, X: pd.DataFrame, workers: IntArray | None, rng: np.random.Generator
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return each row's initial surplus and drift, with new worker effects."""
+        lengths, effects = self._lengths(X), np.zeros((2, 1))
+        if self.random_effects and workers is not None:
+            effects = self._deviations() * rng.standard_normal((2, workers.max() + 1))[:, workers]
+        return np.exp(lengths.log_omega + effects[0]), lengths.pi + effects[1]
+
+    def simulate(
+        self, X: Any, *, random_state: Any = None, follow_up: Any = 20.0
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Draw a length for each job, given that it has survived to ``entry``.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A row for each job.
+        random_state : int or Generator, optional
+            The seed.
+        follow_up : float, array of shape (n_rows,) or str, default=20.0
+            For how long after entry each job is watched before it is censored; a string names a
+            column. With ``numpy.inf``, jobs that never end have an infinite length, which `fit`
+            does not accept.
+
+        Returns
+        -------
+        X, y : pandas.DataFrame
+            A copy of ``X``, and the columns ``length`` and ``completed``.
+        """
+        frame, rng = self._read_X(X), as_generator(random_state)
+        watched = read_values_by_row(frame, follow_up, "follow_up", allow_infinite=True)
+        require(watched, watched.to_numpy() >= 0, "is negative", "Give a time of zero or more.")
+        entry = self._entry(frame)
+        omega, pi = self._draw_indices(frame, self._workers(frame), rng)
+        length, last = draw_lengths_after(entry, omega, pi, rng), entry + watched.to_numpy()
+        y = {"length": np.minimum(length, last), "completed": (length < last).astype(np.int64)}
+        return frame.copy(), pd.DataFrame(y, frame.index)

@@ -1,0 +1,392 @@
+"""The estimator of job lengths and wage growth."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, numeric, require
+from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._design import INTERCEPT
+from choicemodels.core._frames import as_list, get_column
+from choicemodels.core._panel import Panel, factorize
+from choicemodels.core._parallel import as_generator
+from choicemodels.core._problem import Estimate
+from choicemodels.core._warnings import DataWarning
+from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.tenure._careers import lag, read_careers
+from choicemodels.tenure._first_passage import FirstPassageTenure, read_times, read_values_by_row
+from choicemodels.tenure._jobs import read_duration
+from choicemodels.tenure._simulation import draw_histories, draw_wage_changes
+from choicemodels.tenure._two_steps import CareerSample, SecondStep, first_problem
+from choicemodels.tenure._wages import mean_surplus_growth, to_coefficients
+
+
+@estimator
+class TenureWageFGNLS(StructuralEstimator):
+    """Job lengths and wage growth in two steps (Buhai and Teulings 2013).
+
+    A job ends when its surplus ``X`` reaches zero, as in `FirstPassageTenure`, and the next starts
+    at once. The log wage is ``r + sigma_bar X`` plus noise of size ``sigma_u``. The outside wage
+    ``r`` moves by ``mu_z dt - gamma sigma_bar dX + sigma_z dB``. The first step fits the job
+    lengths. The second fits the means, squares and lagged products of wage changes, given the job
+    histories, by iterated feasible generalised nonlinear least squares (FGNLS).
+
+    ``X`` has a row for each worker and interview, and ``y`` is the log wage. Only wage changes are
+    modelled: `score` and ``loglik_`` are their Gaussian quasi-likelihood.
+
+    Parameters
+    ----------
+    unit, time : str or int, default="worker", "year"
+        The columns with the worker and the time of the interview. Gaps may be uneven. Time has the
+        unit of tenure; dates count in years.
+    job : str or int, default="job"
+        The column with the job's id, which may restart for each worker.
+    tenure : str or int, default="tenure"
+        The column with the time since the job began.
+    length, completed : str or int, default="length", "completed"
+        The columns with the job's final length, and with 1 if it ended then or 0 if it is censored.
+    features : list of str or int, optional
+        The covariates of the initial surplus and its drift, constant for each worker. None is every
+        column without a role that is not in ``wage_features``.
+    wage_features : list of str or int, optional
+        The covariates of wage growth ``mu_z``, such as experience, which gives a quadratic profile
+        in levels. Each is averaged over the two interviews. None is every column left over.
+    use_move : str or int, optional
+        A column that is 0 on a new job's first row where the move to it is to be left out, as after
+        time out of work, and 1 otherwise. None uses every move.
+    gap_tolerance : float, default=0.005
+        Two jobs adjoin if the time between them is at most this. A longer gap holds unseen jobs.
+        Set it to the precision of the job dates; the default is about two days, in years.
+    tenure_model : FirstPassageTenure, optional
+        The options of the first step, such as ``random_effects``. A copy is always fitted anew, on
+        jobs, entries and workers taken from the panel.
+    first_step_error : bool, default=True
+        Whether the standard errors of the wage parameters include the error of the first step
+        (Murphy-Topel), or are conditional on it. The bootstrap always repeats both steps.
+    specification : {"exact", "published"}, default="exact"
+        "published" is the authors' likelihood and equations as printed. They assume uniform start
+        dates and no unseen jobs, and are biased under the model itself.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    tenure_model_ : FirstPassageTenure
+        The first step, for its survivor and hazard curves.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from choicemodels import TenureWageFGNLS
+    >>> from choicemodels.datasets import make_careers
+    >>> X, y = make_careers(500, random_state=0)
+    >>> model = TenureWageFGNLS(features=["schooling"], wage_features=["experience"]).fit(X, y)
+    >>> list(model.params_.index[4:])
+    ['mu_0', 'mu[experience]', 'gamma', 'sigma_bar', 'sigma_z', 'sigma_u']
+    """
+
+    unit: str | int = "worker"
+    time: str | int = "year"
+    job: str | int = "job"
+    tenure: str | int = "tenure"
+    length: str | int = "length"
+    completed: str | int = "completed"
+    features: Sequence[str | int] | None = None
+    wage_features: Sequence[str | int] | None = None
+    use_move: str | int | None = None
+    gap_tolerance: float = 0.005
+    tenure_model: FirstPassageTenure | None = None
+    first_step_error: bool = True
+    specification: str = "exact"
+
+    _roles = ("unit", "time", "job", "tenure", "length", "completed", "use_move")
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_option("specification", self.specification, ("exact", "published"))
+        check_option("first_step_error", self.first_step_error, (True, False))
+        check_number("gap_tolerance", self.gap_tolerance, above=0)
+        if self.cov_type == "bootstrap" and not self.first_step_error:
+            raise ValueError(
+                "The bootstrap repeats both steps, so it needs first_step_error=True. To hold the "
+                "first step, give its parameters in fixed=."
+            )
+        if (first := self.tenure_model) is None:
+            return
+        if not isinstance(first, FirstPassageTenure):
+            raise ValueError(f"tenure_model must be a FirstPassageTenure or None, not {first!r}.")
+        first._check_arguments()
+        if first.start is not None or first.fixed is not None or first.cluster is not None:
+            raise ValueError("Give start, fixed and cluster to TenureWageFGNLS, not tenure_model.")
+        lists = [as_list(f) for f in (self.features, first.features) if f is not None]
+        if lists and lists[0] != lists[-1]:
+            raise ValueError("features differs from tenure_model's features. Give only one.")
+
+    def _first_step(self) -> FirstPassageTenure:
+        """Return an unfitted first step with this model's covariates."""
+        first = FirstPassageTenure() if self.tenure_model is None else clone(self.tenure_model)
+        inherited = ("features", "max_iter", "tol", "random_state")
+        first.set_params(**{n: getattr(self, n) for n in inherited if getattr(first, n) is None})
+        first.set_params(unit=self.unit, entry=None, verbose=self.verbose)
+        terms = {block: self._terms(block) for block in ("omega", "pi")}
+        first._layout = {**self._layout, "terms": terms, "outcomes": None}
+        return first
+
+    def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
+        def others(listed: Any) -> list[str]:
+            taken = self._role_columns(X) + [
+                self._column(X, c, "features") for c in as_list(listed)
+            ]
+            return [name for name in X.columns if name not in taken]
+
+        first = self._first_step()
+        features = others(self.wage_features) if first.features is None else first.features
+        for block in ("omega", "pi"):
+            self._learn_terms(X, block, features)
+        listed = others(features) if self.wage_features is None else self.wage_features
+        self._learn_terms(X, "mu", listed)
+        self._layout |= first._draw_seed()
+
+    def _layout_from_names(self, names: Sequence[str]) -> None:
+        for block in ("omega", "pi", "mu"):
+            self._layout["terms"][block] = list(dict.fromkeys([INTERCEPT, *self._terms(block)]))
+        self._layout |= self._first_step()._draw_seed()
+
+    def _parameters(self) -> list[Parameter]:
+        return [
+            *self._first_step()._parameters(),
+            Parameter("mu_0", scale=0.1, block="mu"),
+            *self._coefficients("mu", scale=0.1)[1:],
+            Parameter("gamma"),
+            Parameter("sigma_bar", scale=0.1),
+            Parameter("sigma_z", 0.0, closed=True, scale=0.1),
+            Parameter("sigma_u", 0.0, closed=True, scale=0.1),
+        ]
+
+    def _on_params(self) -> None:
+        self.tenure_model_ = first = self._first_step()
+        first._set_given(self._theta[: len(first._parameters())])
+
+    def _names(self, X: pd.DataFrame) -> dict[str, str]:
+        roles = [role for role in self._roles if role != "use_move" or self.use_move is not None]
+        return {role: self._column(X, getattr(self, role), role) for role in roles}
+
+    def _worker_designs(self, X: pd.DataFrame, panel: Panel) -> dict[str, FloatArray]:
+        designs = {}
+        for block, x in self._designs(X, "omega", "pi").items():
+            designs[block] = x[panel.order[panel.starts[:-1]]]
+            for j, term in enumerate(self._terms(block)):
+                require(
+                    pd.Series(x[:, j], X.index, name=term),
+                    x[:, j] == designs[block][panel.unit_of_row, j],
+                    "varies within a worker",
+                    "features must be constant for each worker. List those that are, and put "
+                    "experience terms in wage_features.",
+                )
+        return designs
+
+    def _drift_design(self, X: pd.DataFrame, panel: Panel, rows: IntArray) -> FloatArray:
+        """Return the wage covariates, averaged over each sorted row and the one before."""
+        x = self._designs(X, "mu")["mu"]
+        return (x[panel.order[rows]] + x[panel.order[rows - 1]]) / 2
+
+    def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame | None) -> CareerSample:
+        if y is not None and y.shape[1] != 1:
+            raise ValueError(f"y must be one column, the log wage, but it has {y.shape[1]}.")
+        careers = read_careers(X, self._names(X), self.gap_tolerance)
+        panel, rows = careers.panel, careers.changes
+        designs = {**self._worker_designs(X, panel), "mu": self._drift_design(X, panel, rows)}
+        wage = np.zeros(len(X)) if y is None else numeric(y, y.columns[0])[panel.order]
+        rule, exact = self._first_step()._rule(), self.specification == "exact"
+        return CareerSample(careers, designs, wage[rows] - wage[rows - 1], rule, exact=exact)
+
+    def _check_estimable(self, sample: CareerSample, weights: FloatArray) -> None:
+        fixed = dict({} if self.fixed is None else self.fixed)
+        if fixed.get("sigma_bar") == 0 and "gamma" not in fixed:
+            raise ValueError("With sigma_bar fixed at 0, gamma is not identified. Fix it too.")
+        sample.check_estimable(variances_free=not {"sigma_z", "sigma_u"} & set(fixed))
+        if (overlaps := sample.careers.gap < 0).any():
+            position = np.argmax(sample.careers.panel.unsort(overlaps))
+            self._complain(
+                f"In {overlaps.sum():,} moves the new job starts before the old one ends, by up to "
+                f"{-sample.careers.gap.min():.3g}, the first at position {position} among the rows "
+                "used. They are taken to adjoin. If this is rounding, raise gap_tolerance; "
+                "otherwise correct the lengths, or leave these moves out with use_move=.",
+                DataWarning,
+            )
+
+    def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
+        return given  # Each step fills in its own, since the second's depend on the first.
+
+    def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
+        sample, jobs, first = problem.sample, first_problem(problem), self._first_step()
+        lengths = first._estimate(jobs, first._start(jobs, start[: sample.n_first]))
+        found = SecondStep(problem, lengths).estimate(
+            problem,
+            start,
+            max_iter=self.max_iter or 300,
+            tol=1e-6 if self.tol is None else self.tol,
+            verbose=self.verbose,
+        )
+        found.facts |= {
+            "Specification": self.specification,
+            "Jobs": lengths.facts["Jobs"],
+            "Wage changes": f"{np.sum(~sample.moved):,} within jobs and {sample.moved.sum():,} "
+            f"between; {sample.careers.n_unused_moves:,} moves left out",
+        }
+        found.notes.append("The log-likelihood is the Gaussian quasi-likelihood of wage changes.")
+        if not sample.use_products:
+            found.notes.append("Too few jobs are seen three times for the lagged-product equation.")
+        if found.theta[-3] < 0:
+            self._complain(
+                "sigma_bar is negative: wages fall with the surplus, against the model, and gamma "
+                "has no meaning. Check the job histories, and leave out moves through unemployment "
+                "with use_move=.",
+                DataWarning,
+            )
+        return found
+
+    def _infer(
+        self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem, estimate: Estimate
+    ) -> None:
+        super()._infer(X, y, problem, estimate)
+        first, n = self.tenure_model_, problem.sample.n_first
+        facts = self._report["facts"]
+        first._report["facts"] = {name: facts[name] for name in ("Units used", "Units dropped")}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The whole model has given them already.
+            first._record(first_problem(problem), estimate.extra.first)
+        first._report["status"] = {
+            name: status for name, status in self._report["status"].items() if name in first.params_
+        }
+        first._report["facts"]["Standard errors"] = "as in the two-step fit"
+        first._set_cov(self.cov_.to_numpy(copy=True)[:n, :n])
+
+    def _auto_cov_type(self) -> str:
+        return "robust"
+
+    def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
+        error = self.first_step_error
+        return estimate.extra.covariance(problem, estimate, kind, first_step_error=error)
+
+    def _cov_label(self, kind: str) -> str:
+        label = "Murphy-Topel" if self.first_step_error else "conditional on the first step"
+        return label + ", ignoring the correlation of a worker's wage changes" * (kind != "robust")
+
+    def _maximises_likelihood(self) -> bool:
+        return False
+
+    def _score_kind(self) -> str:
+        return "Gaussian quasi-likelihood of wage changes"
+
+    def predict(self, X: Any) -> FloatArray:
+        """Return the expected change in the log wage since the worker's previous interview.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Whole job histories, on which the expectation is conditional.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            NaN at a worker's first interview, and for moves that ``use_move`` leaves out.
+        """
+        frame = self._read_X(X)
+        sample, expected = self._make_sample(frame, None), np.full(len(frame), np.nan)
+        expected[sample.careers.changes] = sample.predict(self._theta)[0]
+        return sample.careers.panel.unsort(expected)
+
+    def tenure_profile(self, X: Any, tenures: Any = range(21)) -> pd.DataFrame:
+        """Return the growth of the log wage over the outside wage in jobs that survive.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The workers to average over: each once, or each row if there is no ``unit`` column.
+        tenures : array of shape (n_tenures,), default=0 to 20
+            Where to evaluate the profile.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By tenure. ``total`` is ``sigma_bar`` times the mean growth of the surplus. It is the
+            sum of ``drift``, which every job has, and ``selection``, because jobs with bad shocks
+            have ended. It is also the sum of ``inside``, the rise of the wage itself over its
+            trend, and ``outside``, the fall of the outside wage.
+        """
+        frame, times = self._read_X(X), read_times(tenures, "tenures")
+        if (unit := self._column(frame, self.unit, "unit")) in frame.columns:
+            frame = frame[~pd.Index(factorize(get_column(frame, unit))[0]).duplicated()]
+        gamma, sigma_bar = self._theta[-4:-2]
+        drift, selection = sigma_bar * mean_surplus_growth(
+            self.tenure_model_._lengths(frame), times
+        )
+        total = drift + selection
+        columns = {"total": total, "drift": drift, "selection": selection}
+        columns |= {"inside": (1 - gamma) * total, "outside": gamma * total}
+        return pd.DataFrame(columns, pd.Index(times, name="tenure"))
+
+    def simulate(
+        self, X: Any, *, random_state: Any = None, initial_wage: Any = 0.0
+    ) -> tuple[pd.DataFrame, pd.Series]:
+        """Draw whole careers, exactly, from each worker's first interview onwards.
+
+        Careers follow the model whatever the ``specification``, so they have unseen jobs.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The workers, interview times and covariates. Of the job history only the tenure at the
+            first interview is used; without that column, each worker starts a job then.
+        random_state : int or Generator, optional
+            The seed.
+        initial_wage : float, array of shape (n_rows,) or str, default=0.0
+            The log wage at the first interview; a string names a column. Values on a worker's
+            later rows are ignored, so ``y`` itself can be passed.
+
+        Returns
+        -------
+        X : pandas.DataFrame
+            A copy with new job histories. Each worker's jobs are numbered from 1, and the last is
+            censored at the last interview.
+        y : pandas.Series
+            The log wage.
+        """
+        frame, rng = self._read_X(X), as_generator(random_state)
+        names = self._names(frame)
+        panel = Panel.read(frame, names["unit"], names["time"], continuous=True)
+        self._worker_designs(frame, panel)
+        firsts = panel.order[panel.starts[:-1]]
+        wages = read_values_by_row(frame, initial_wage, "initial_wage", allow_missing=True)
+        first_wage = numeric(wages.iloc[firsts].to_frame(), str(wages.name))
+        workers, tenure = frame.iloc[firsts], np.zeros(panel.n_units)
+        if names["tenure"] in frame.columns:
+            tenure = read_duration(workers, names["tenure"])
+        omega, pi = self.tenure_model_._draw_indices(workers, np.arange(panel.n_units), rng)
+        drawn = draw_histories(panel.time, panel.starts, tenure, omega, pi, rng)
+
+        coefficients = to_coefficients(self._theta[len(self.tenure_model_.params_) :])[0]
+        drift = self._drift_design(frame, panel, np.arange(len(frame)))
+        excess = pi - self.params_[f"pi[{INTERCEPT}]"]
+        change = draw_wage_changes(drawn, panel, drift, omega, excess, coefficients, rng)
+
+        def since_first(steps: np.ndarray) -> np.ndarray:
+            total = np.cumsum(steps)
+            return panel.unsort(total - total[panel.starts[panel.unit]])
+
+        columns = {
+            "job": 1 + since_first(drawn.job != lag(drawn.job)),
+            "tenure": panel.unsort(drawn.tenure),
+            "length": panel.unsort(drawn.length),
+            "completed": panel.unsort(drawn.completed).astype(np.int64),
+            "use_move": 1,
+        }
+        result = frame.copy()
+        for role in filter(names.__contains__, columns):
+            result[names[role]] = columns[role]
+        wage = first_wage[panel.unit_of_row] + since_first(change)
+        return result, pd.Series(wage, frame.index, name="log_wage")
