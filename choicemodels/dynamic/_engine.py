@@ -72,6 +72,14 @@ class Engine:
         """Return the default covariance, without clusters or sampling weights."""
         return "hessian"
 
+    def cov_label(self, label: str) -> str:
+        """Name an analytic covariance, given the usual name of its kind."""
+        return label
+
+    def for_refit(self, refit: Any) -> Any:
+        """Adjust the copy that the bootstrap refits."""
+        return refit
+
     def score_kind(self) -> str:
         """Say what `score` measures."""
         raise NotImplementedError

@@ -29,6 +29,13 @@ class Choices:
         """Sum a table of shape (n_cells, n_actions) over each unit's choices."""
         return np.add.reduceat(table[self.cell, self.action], self.starts[:-1])
 
+    def counts(self, weights: FloatArray, n_actions: int) -> FloatArray:
+        """Return the weight on each action in each cell, given each unit's."""
+        counts = np.zeros(n_actions * self.n_cells)
+        chosen = self.action * self.n_cells + self.cell
+        _spread(self.starts, chosen, np.ascontiguousarray(weights), counts)
+        return counts.reshape(n_actions, -1)
+
     def mass(self, weights: FloatArray) -> FloatArray:
         """Return the weight in each cell, given each unit's."""
         mass = np.zeros(self.n_cells)
@@ -126,6 +133,15 @@ class Logit:
             d = theta - extra.centre
             self.values += extra.value + np.sum(extra.slope * d, -1) - d @ extra.curvature @ d / 2
             self.scores += extra.slope - extra.curvature @ d
+
+    def products(self, weights: FloatArray) -> FloatArray:
+        """Return the weighted sum of the outer products of the single choices' scores."""
+        counts = self.choices.counts(weights, len(self.p)).T.reshape(-1, 1)
+        centred = self.centred.reshape(len(counts), -1)
+        total = centred.T @ (centred * counts)
+        if self.extra is not None and isinstance(slope := self.extra.slope, np.ndarray):
+            total += (slope.T * weights) @ slope
+        return total
 
     def information(self, weights: FloatArray) -> FloatArray:
         """Return minus the Hessian of the weighted sum over units."""

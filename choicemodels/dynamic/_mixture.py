@@ -26,11 +26,16 @@ _SMALLEST_LOG_SHARE = -25.0
 
 
 class Evaluation(NamedTuple):
-    """The mixture at a point. Derivatives treat the shares as free, on their natural scale."""
+    """The mixture at a point. Derivatives treat the shares as free, on their natural scale.
+
+    With one type the choices' scores are uncorrelated, and ``products``, if given, is the sum of
+    their outer products. It then replaces that of the units in ``"opg"``, as in Rust (1987).
+    """
 
     at: Derivatives
     posterior: FloatArray
     scores: FloatArray
+    products: FloatArray | None = None
 
 
 def posterior_types(by_type: FloatArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -198,6 +203,8 @@ class Mixture:
         held[self._shares] = ~problem.box.free[self._shares]
         directions = self.directions(curvature, held)[0]
         meat = curvature if kind == "hessian" else problem.meat(np.empty(0), found.scores)
+        if kind == "opg" and found.products is not None:
+            meat = found.products
         if bread is not None:
             return sandwich(bread, meat, directions)
         if kind != "robust":

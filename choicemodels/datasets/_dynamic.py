@@ -1,0 +1,180 @@
+"""Simulated panels from the ready-made single-agent dynamic models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from choicemodels.core._checks import check_number, check_option
+from choicemodels.dynamic import EMNPL, brand_choice, bus_replacement, entry_exit
+
+_ENTRY_TYPES = (
+    (1.5, 1.5, -0.3, -0.3, -0.2, -0.3, -1.0),
+    (0.2, 0.2, -0.2, -3.5, -2.0, -0.5, -3.0),
+    (0.8, 0.8, -1.0, -1.5, -0.8, -3.0, -1.0),
+)
+
+
+def _with_types(types: Sequence[Mapping[str, float]], sizes: Any) -> dict[str, float]:
+    """Name each type's values, with shares proportional to ``sizes``."""
+    if len(types) == 1:
+        return {name: float(value) for name, value in types[0].items()}
+    return {
+        f"type_{m + 1}:{name}": float(value)
+        for m, own in enumerate(types)
+        for name, value in {**own, "share": sizes[m] / sum(sizes)}.items()
+    }
+
+
+def make_bus_replacement(
+    n: int = 100,
+    *,
+    n_periods: int = 120,
+    replacement_cost: float = 10.0,
+    maintenance_cost: float = 2.3,
+    n_states: int = 90,
+    discount: float = 0.9999,
+    increments: Sequence[float] = (0.39, 0.595, 0.015),
+    random_state: Any = None,
+    return_params: bool = False,
+) -> tuple[Any, ...]:
+    """Simulate a fleet of buses that start with new engines, near Rust's (1987) estimates.
+
+    Parameters
+    ----------
+    n, n_periods : int
+        The numbers of buses and months.
+    replacement_cost, maintenance_cost : float
+        The true parameters.
+    n_states, discount, increments
+        As in `bus_replacement`.
+    random_state : int or Generator, optional
+        The seed.
+    return_params : bool, default=False
+        Whether to return the true parameters too.
+
+    Returns
+    -------
+    X : pandas.DataFrame
+        Columns ``bus``, ``month`` and ``state``.
+    y : pandas.Series
+        1 where the engine is replaced.
+    params : dict
+        Only with ``return_params``.
+    """
+    check_number("n", n, at_least=1, integer=True)
+    params = {"replacement_cost": replacement_cost, "maintenance_cost": maintenance_cost}
+    model = bus_replacement(n_states, discount, increments)
+    truth = EMNPL.from_params(params, model, unit="bus", time="month")
+    first = pd.DataFrame({"bus": np.arange(n), "month": 0, "state": 0})
+    X, y = truth.simulate(first, n_periods=n_periods, random_state=random_state)
+    return (X, y.rename("replace"), params)[: 2 + return_params]
+
+
+def make_entry_exit(
+    n: int = 5000,
+    *,
+    n_periods: int = 20,
+    n_types: int = 3,
+    discount: float = 0.95,
+    finite_dependence: bool = True,
+    n_grid: int = 6,
+    random_state: Any = None,
+    return_params: bool = False,
+) -> tuple[Any, ...]:
+    """Simulate the firms of section 6.1 of Chen, Kasahara and Shimotsu (2026).
+
+    Each firm starts from its type's stationary distribution.
+
+    Parameters
+    ----------
+    n, n_periods : int
+        The numbers of firms and years.
+    n_types : {1, 2, 3}, default=3
+        How many of the paper's types to use. Their shares are proportional to 0.5, 0.3 and 0.2.
+    discount, finite_dependence, n_grid
+        As in `entry_exit`.
+    random_state : int or Generator, optional
+        The seed.
+    return_params : bool, default=False
+        Whether to return the true parameters too.
+
+    Returns
+    -------
+    X : pandas.DataFrame
+        Columns ``firm``, ``year``, ``w``, ``z1`` to ``z4`` and ``a_prev``.
+    y : pandas.Series
+        1 where the firm is active.
+    params : dict
+        Only with ``return_params``.
+    """
+    check_number("n_types", n_types, at_least=1, below=4, integer=True)
+    model = entry_exit(discount, finite_dependence, n_grid=n_grid)
+    types = [dict(zip(model.parameter_names, own, strict=True)) for own in _ENTRY_TYPES[:n_types]]
+    params = _with_types(types, (0.5, 0.3, 0.2)[:n_types])
+    truth = EMNPL.from_params(params, model, unit="firm", time="year", n_types=n_types)
+    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=random_state)
+    return (X, y.rename("active"), params)[: 2 + return_params]
+
+
+def make_brand_choice(
+    n: int = 500,
+    *,
+    n_periods: int = 50,
+    brands: Sequence[Any] = ("a", "b", "c"),
+    n_types: int = 1,
+    n_grid: int = 5,
+    discount: float = 0.99,
+    process: str = "ar",
+    random_state: Any = None,
+    return_params: bool = False,
+) -> tuple[Any, ...]:
+    """Simulate households that differ in their favourite brands and in their response to prices.
+
+    ``loyalty`` is 1 for every type, and is named as a ``common`` parameter.
+
+    Parameters
+    ----------
+    n, n_periods : int
+        The numbers of households and of purchases by each.
+    brands, n_grid, discount
+        As in `brand_choice`.
+    n_types : int, default=1
+        The number of types.
+    process : {"ar", "var"}, default="ar"
+        Whether prices are independent, or respond to each other and have correlated shocks.
+    random_state : int or Generator, optional
+        The seed.
+    return_params : bool, default=False
+        Whether to return the true parameters too.
+
+    Returns
+    -------
+    X : pandas.DataFrame
+        Columns ``household``, ``trip``, ``price_<brand>`` and ``previous``.
+    y : pandas.Series
+        The brand bought.
+    params : dict
+        Only with ``return_params``.
+    """
+    check_number("n_types", n_types, at_least=1, integer=True)
+    check_option("process", process, ("ar", "var"))
+    d = len(brands)
+    coefficients, covariance = np.diag(np.linspace(0.4, 0.7, d)), 0.04 * np.eye(d)
+    if process == "var":
+        coefficients, covariance = coefficients + 0.15 * np.roll(np.eye(d), 1, 1), covariance + 0.02
+    intercept = (np.eye(d) - coefficients) @ np.linspace(1.0, 1.3, d)
+    prices = {"intercept": intercept, "coefficients": coefficients, "covariance": covariance}
+    model = brand_choice(brands, n_grid, discount, process=prices)
+    types = []
+    for m in range(n_types):
+        # Once every brand has had its devotees, the next types like two.
+        taste = 1.2 * (np.arange(d) == m % d) + (m >= d) * (np.arange(d) == (m + m // d) % d)
+        values = [*(taste[1:] - taste[0]), -1.5 - m % 3]
+        types.append(dict(zip(model.parameter_names[:-1], values, strict=True)))
+    params = _with_types(types, np.linspace(2.0, 1.0, n_types)) | {"loyalty": 1.0}
+    roles = {"unit": "household", "time": "trip", "n_types": n_types, "common": ["loyalty"]}
+    truth = EMNPL.from_params(params, model, **roles)
+    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=random_state)
+    return (X, y.rename("brand"), params)[: 2 + return_params]

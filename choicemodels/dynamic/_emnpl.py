@@ -1,0 +1,312 @@
+"""The estimator of dynamic discrete choice models and games with latent types."""
+
+from collections.abc import Sequence
+from dataclasses import field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from choicemodels.core import _frames
+from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._estimator import StructuralEstimator, estimator
+from choicemodels.core._inner_solver import InnerSolverMixin
+from choicemodels.core._parallel import as_generator
+from choicemodels.core._parameters import Parameter
+from choicemodels.core._problem import Estimate, Problem
+from choicemodels.dynamic._engine import MixtureSample
+from choicemodels.dynamic._mixture import posterior_types
+from choicemodels.numerics._types import FloatArray
+
+
+@estimator
+class EMNPL(InnerSolverMixin, StructuralEstimator):
+    """Dynamic discrete choice with latent types, by EM-NPL(q) (Chen, Kasahara and Shimotsu 2026).
+
+    Each iteration takes ``q`` warm-started steps towards every type's value function, and then
+    maximises a mixture of logits. For a single agent the result is the maximum-likelihood
+    estimate under every mapping, solver and ``q``: those change only the time. With one type,
+    ``max_iter=1, q=None`` is the two-step estimator of Hotz and Miller (1993).
+
+    ``X`` holds a column for each state variable, and ``y`` the action, or one column for each
+    player in a game.
+
+    Parameters
+    ----------
+    model : DynamicModel or DynamicGame
+        The actions, states, payoffs and discount factor.
+    unit, time : str or int, optional
+        The columns that identify a row of the panel. Without ``time`` a unit's rows are
+        consecutive periods in their order; without ``unit`` each row is a unit.
+    n_types : int, default=1
+        The number of permanent latent types. They are numbered by falling share.
+    mapping : {"policy", "bellman", "euler", "epl"}, default="policy"
+        The inner equation: policy valuation, the Bellman equation, the Euler equation (for a
+        single agent with finite dependence), or efficient pseudo-likelihood (for games).
+    solver : {"gmres", "successive", "anderson", "newton", "direct", "auto"}, default="gmres"
+        The inner solver. "auto" tries each on the first equation and keeps the one that needs
+        the fewest operations.
+    q : int or None, default=4
+        The inner steps in each iteration. It is raised if they fail to halve the residual. None
+        solves to convergence.
+    common : list of str, default=()
+        The parameters that all types share.
+    update : {"auto", "plain", "relaxed", "spectral"}, default="auto"
+        How far each iteration moves: all the way, part of the way, or by a safeguarded
+        Barzilai-Borwein step. "auto" intervenes where the plain iteration is slow or unstable.
+    init : {"auto", "kmeans", "random", "sieve", "frequency", "npl"}, default="auto"
+        The start. "kmeans" and "random" group the units by their scores under one type. "sieve"
+        fits a quadratic logit for each type, and "frequency" takes observed frequencies. "npl"
+        starts a game's EPL from its NPL estimate.
+    n_init : int, default=1
+        The number of starts with several types; the best is kept. Real data often need ten or more.
+    initial_state : {None, "stationary"}, default=None
+        "stationary" treats each unit's first state as a draw from its type's long-run
+        distribution. It changes ``score_kind_``.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    {shared_attributes}
+    classes_ : ndarray
+        The actions; in a game, a list with an array for each player.
+    posterior_ : pandas.DataFrame
+        The probability of each type, for each unit of the training data.
+    starts_ : pandas.DataFrame
+        Each start's log-likelihood, convergence and iterations, and which one was kept.
+    transitions_ : dict
+        The transitions that `fit` estimated, by state variable.
+    solver_, q_, solver_operations_
+        The inner solver and its last number of steps, and the counts by which "auto" chose.
+
+    Examples
+    --------
+    >>> from choicemodels import EMNPL
+    >>> from choicemodels.datasets import make_bus_replacement
+    >>> from choicemodels.dynamic import bus_replacement
+    >>> X, y = make_bus_replacement(random_state=0)
+    >>> fit = EMNPL(bus_replacement(), unit="bus", time="month").fit(X, y)
+    >>> list(fit.params_.index), fit.converged_
+    (['replacement_cost', 'maintenance_cost'], True)
+    """
+
+    model: Any = field(kw_only=False)
+    unit: str | int | None = None
+    time: str | int | None = None
+    n_types: int = 1
+    mapping: str = "policy"
+    solver: str = "gmres"
+    q: int | None = 4
+    common: Sequence[str] = ()
+    update: str = "auto"
+    init: str = "auto"
+    n_init: int = 1
+    initial_state: str | None = None
+
+    _roles = ("unit", "time")
+
+    @property
+    def _engine(self) -> Any:
+        if "_cached_engine" not in vars(self):
+            self._cached_engine = self.model._engine(self)
+        return self._cached_engine
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if name != "_cached_engine"}
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        self._check_inner_solver()
+        if not hasattr(self.model, "_engine"):
+            raise ValueError(
+                f"model must be a DynamicModel or a DynamicGame, not {self.model!r}. The builders "
+                "in choicemodels.dynamic, such as bus_replacement(), return one."
+            )
+        check_number("n_types", self.n_types, at_least=1, integer=True)
+        check_number("n_init", self.n_init, at_least=1, integer=True)
+        check_option("mapping", self.mapping, ("policy", "bellman", "euler", "epl"))
+        check_option("update", self.update, ("auto", "plain", "relaxed", "spectral"))
+        check_option("init", self.init, ("auto", "kmeans", "random", "sieve", "frequency", "npl"))
+        check_option("initial_state", self.initial_state, (None, "stationary"))
+        if self.unit is None and self.time is not None:
+            raise ValueError("time= needs unit=, the column that says whose periods they are.")
+        self._engine.check_arguments()
+
+    def _parameters(self) -> list[Parameter]:
+        return self._engine.types.parameters
+
+    def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> MixtureSample:
+        return self._engine.sample(X, y)
+
+    def _check_estimable(self, sample: MixtureSample, weights: FloatArray) -> None:
+        if sample.n_units < self.n_types:
+            raise ValueError(f"n_types={self.n_types} is more than the {sample.n_units} units.")
+        self._layout["transitions"] = self._engine.learn(sample, weights)
+
+    def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
+        return given
+
+    def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
+        shares = self._engine.types.share_index
+        held = start[shares][~problem.box.free[shares]]
+        if 0 < len(held) < len(shares) and held.sum() >= 1:
+            raise ValueError("The fixed shares leave nothing for the other types. Lower them.")
+        if len(held) == len(shares) > 0:
+            _check_shares(held)
+        return self._engine.estimate(problem, start)
+
+    def _auto_cov_type(self) -> str:
+        return "robust" if self._needs_sandwich() else self._engine.auto_cov_type()
+
+    def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
+        return self._engine.covariance(problem, estimate, kind)
+
+    def _cov_label(self, kind: str) -> str:
+        label = self._engine.cov_label(super()._cov_label(kind))
+        return label + ", conditional on the estimated transitions" * bool(self.transitions_)
+
+    def _for_refit(self) -> Any:
+        refit = super()._for_refit().set_params(start=self.params_.to_dict(), n_init=1)
+        return self._engine.for_refit(refit)
+
+    def _score_kind(self) -> str:
+        return self._engine.score_kind()
+
+    def _on_params(self) -> None:
+        _check_shares(self._engine.types.shares(self._theta))
+        self.classes_ = self._engine.classes()
+        self.transitions_ = dict(self._layout.get("transitions", {}))
+
+    def _by_unit(self, sample: MixtureSample, posterior: FloatArray) -> pd.DataFrame:
+        return pd.DataFrame(posterior.T, sample.panel.ids, self._engine.types.labels)
+
+    def _record_posterior(self, sample: MixtureSample, posterior: FloatArray) -> None:
+        self.posterior_ = self._by_unit(sample, posterior)
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return each action's probability, with the types weighted by their prior shares.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The state columns.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_actions)
+            In the order of ``classes_``. A game gives a list with an array for each player.
+        """
+        frame = self._read_X(X)
+        return self._engine.predict_proba(frame)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the most likely action in each row of ``X``; in a game, of each player."""
+        frame = self._read_X(X)
+        return self._engine.predict(frame)
+
+    def posterior_types(self, X: Any, y: Any) -> pd.DataFrame:
+        """Return the probability of each type, given all of a unit's choices.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array
+            Data laid out as for `fit`. The units need not have been seen there.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit, sorted by id, and a column for each type.
+        """
+        sample, theta = self._make_sample(*self._read_data(X, y)), self._theta
+        shares = self._engine.types.shares(theta)
+        return self._by_unit(sample, posterior_types(sample.by_type(theta), shares)[0])
+
+    def value_function(self, X: Any = None) -> pd.DataFrame:
+        """Return the expected discounted utility of a state, before its shocks are seen.
+
+        The shocks have mean zero, so Euler's constant does not enter.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            The state columns. By default, every state of the grid.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each type, and in a game for each player.
+        """
+        self._theta  # noqa: B018 (raises if there are no values)
+        return self._engine.value_function(None if X is None else self._read_X(X))
+
+    def stationary_distribution(self) -> pd.DataFrame:
+        """Return the long-run probability of each state of the grid, with a column for each type.
+
+        If some states never lead to others, it is the limit from an even spread over the states.
+        """
+        self._theta  # noqa: B018 (raises if there are no values)
+        return self._engine.stationary_distribution()
+
+    def simulate(
+        self,
+        X: Any = None,
+        *,
+        random_state: Any = None,
+        stationary: bool = False,
+        n_periods: int | None = None,
+        n_units: int | None = None,
+    ) -> tuple[pd.DataFrame, Any]:
+        """Draw a type for each unit, and roll its states and choices forward.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            The units and periods to fill. Each unit starts from the state in its first row.
+        random_state : int or Generator, optional
+            The seed.
+        stationary : bool, default=False
+            Whether to draw the first states from each type's long-run distribution instead.
+        n_periods : int, optional
+            Gives each unit this many periods from its first row, numbered from 0.
+        n_units : int, optional
+            In place of ``X``: this many new units, which start from the long-run distribution.
+
+        Returns
+        -------
+        X, y : pandas objects
+            Ready for `fit`.
+        """
+        self._theta  # noqa: B018 (raises if there are no values)
+        check_number("n_periods", n_periods, at_least=1, integer=True, optional=True)
+        check_number("n_units", n_units, at_least=1, integer=True, optional=True)
+        if (X is None) == (n_units is None):
+            raise ValueError("Give either X, whose first rows start the units, or n_units.")
+        if X is None:
+            frame, stationary = pd.DataFrame(index=pd.RangeIndex(n_units)), True
+        else:
+            frame = self._read_X(X)
+        if X is None or n_periods is not None:
+            frame = self._periods(frame, n_periods or 1, new=X is None)
+        return self._engine.simulate(frame, as_generator(random_state), stationary)
+
+    def _periods(self, frame: pd.DataFrame, n_periods: int, *, new: bool) -> pd.DataFrame:
+        """Repeat each unit's first row for a number of periods."""
+        if self.unit is None:
+            if n_periods > 1:
+                raise ValueError("Several periods need unit=, a column to say whose they are.")
+            return frame
+        unit = self._column(frame, self.unit, "unit")
+        time = None if self.time is None else self._column(frame, self.time, "time")
+        if new:
+            frame = frame.assign(**{unit: np.arange(len(frame))})
+        _frames.get_column(frame, unit)
+        panel = self._engine.panel(frame if time in (None, *frame) else frame.assign(**{time: 0}))
+        frame = frame.iloc[np.repeat(panel.order[panel.starts[:-1]], n_periods)]
+        periods = {} if time is None else {time: np.tile(np.arange(n_periods), panel.n_units)}
+        return frame.reset_index(drop=True).assign(**periods)
+
+
+def _check_shares(shares: FloatArray) -> None:
+    if abs(shares.sum() - 1) > 1e-6:
+        raise ValueError(f"The types' shares must sum to one, but sum to {shares.sum():.8g}.")
