@@ -69,6 +69,11 @@ def newton_step(
     if basis.shape[1] == 0:
         return np.zeros_like(theta), 0.0
     values, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
+    if values[0] < 0:
+        # Negative curvature that leads out of the box must not distort the other steps.
+        pinned = box.free & np.where(gradient < 0, theta <= box.lower, theta >= box.upper)
+        if pinned.any():
+            return newton_step(theta, gradient, curvature, box.holding(pinned), radius)
     values = np.abs(values)
     values = np.maximum(values, max(1e-14 * values.max(), 1e-14))
     directions = basis @ vectors
