@@ -146,6 +146,11 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         return starting_values(problem, given)
 
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
+        if problem.sample.durations.tied.any():
+            # Exact ties are impossible at delta = 1, so nothing may step onto that bound.
+            closed = problem.box.closed.copy()
+            closed[DELTA] = False
+            problem = replace(problem, box=replace(problem.box, closed=closed))
         start = possible_start(problem, start)
         if not np.isfinite(problem.log_likelihood(start)):
             error = impossible_start(problem, start)
@@ -165,7 +170,10 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         return replace(estimate, method=f"{estimate.method}, {self.m_step} M-step")
 
     def _chain_defaults(self) -> tuple[int, int, float]:
-        return (30, 2000, 0.05) if self._m_step_is_likelihood() else (100, 2000, 0.25)
+        if self._m_step_is_likelihood():
+            return 30 if self._cached_draws.sample.n_units < 20_000 else 20, 2000, 0.05
+        # The tolerance counts the likelihood's standard errors, and the moments' are larger.
+        return 100, 2000, 0.2 if self.m_step == "augmented" else 0.5
 
     def _m_step_is_likelihood(self) -> bool:
         return self.m_step == "likelihood"
@@ -189,6 +197,10 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
             at = problem.sample.with_hessian(estimate.theta, problem.weights, estimate.at)
             estimate = replace(estimate, at=at)
         return super()._covariance(problem, estimate, kind)
+
+    def _cov_label(self, kind: str) -> str:
+        label = super()._cov_label(kind)
+        return label if self._maximises_likelihood() else f"{label} of the moment conditions"
 
     def complementarity_effect(
         self, X: Any, *, start_age: Any = None, sample_weight: Any = None, alpha: float = 0.05

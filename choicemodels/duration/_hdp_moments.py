@@ -127,12 +127,16 @@ def _regression(
 
 
 def _third_moments(couples: Couples, w: FloatArray) -> Callable[[FloatArray, FloatArray], float]:
-    """Return the baseline's criterion, with the covariates standardised."""
+    """Return the baseline's criterion, in which skewness must not vary with the covariates.
+
+    The paper regresses raw cubes. Their slopes shrink with the tastes, which biases ``delta``
+    down, so here the tastes are standardised first, and so are the covariates.
+    """
     x = np.column_stack([x[:, 1:] for x in couples.x])
     x = x - w @ x
     spread = np.sqrt(w @ x**2)
     x = x[:, spread > 0] / spread[spread > 0]
-    # A covariate of both spouses splits its coefficient, which leaves the sum below unchanged.
+    # A covariate of both spouses splits its slope in two, which leaves their sum unchanged.
     projection = np.linalg.pinv(gram(x, w), 1e-12, hermitian=True) @ (x.T * w)
 
     def misfit(theta: FloatArray, tastes: FloatArray) -> float:
@@ -141,9 +145,8 @@ def _third_moments(couples: Couples, w: FloatArray) -> Callable[[FloatArray, Flo
         both = np.column_stack([first - second, first + second])
         centred = both - w @ both
         squares = centred * centred
-        skewness = (w @ (squares * centred)) / (w @ squares) ** 1.5
-        slopes = projection @ (both * both * both)
-        return float(np.abs(slopes).sum() + np.abs(skewness - [0.0, np.sqrt(2)]).sum())
+        cubes = squares * centred / (w @ squares) ** 1.5
+        return float(np.abs(projection @ cubes).sum() + np.abs(w @ cubes - [0, np.sqrt(2)]).sum())
 
     return misfit
 
