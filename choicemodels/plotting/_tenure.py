@@ -78,8 +78,12 @@ def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 1
     bars = [rate - rate / factor, rate * factor - rate]
     ax.errorbar(centre, rate, bars, fmt="o", color="0.2", markersize=4, label="data")
     ax.set(xscale="log", yscale="log", xlabel="tenure", ylabel="rate at which jobs end")
+    from matplotlib import ticker
+
     for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
     ax.legend(frameon=False)
     return ax
 

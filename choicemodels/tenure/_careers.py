@@ -71,7 +71,8 @@ def read_careers(X: pd.DataFrame, names: Mapping[str, str], tolerance: float) ->
 
     job = factorize(get_column(X, names["job"]))[0][order]
     tenure = read_duration(X, names["tenure"])[order]
-    length, completed = (v[order] for v in read_lengths(X, names["length"], names["completed"]))
+    length, completed = read_lengths(X, names["length"], names["completed"])
+    length, completed = length[order], completed[order]
     later = np.ones(len(X), bool)
     later[panel.starts[:-1]] = False
     elapsed = np.where(later, panel.time - lag(panel.time), 0.0)

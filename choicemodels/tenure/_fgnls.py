@@ -21,6 +21,9 @@ from choicemodels.numerics._optimize import Derivatives, Maximum, maximize
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.tenure._wages import Regressors
 
+# A large change is 0.1 in a slope of the log wage, and 0.03 in one of its variances.
+COEFFICIENT_METRIC = (1e2, 1e2, 1e3, 1e3)
+
 
 class _Equation(NamedTuple):
     """One equation, less what the residuals of the earlier ones in its rows explain of it."""
@@ -148,7 +151,7 @@ def solve(
     bar = guess[-3] if np.isnan(given[-3]) else given[-3]
     start = np.r_[given[:-4], given[-4] * bar, bar, given[-2:] ** 2]
     metric = box.metric.copy()
-    metric[-4:, -4:] = np.diag([1e2, 1e2, 1e3, 1e3])
+    metric[-4:, -4:] = np.diag(COEFFICIENT_METRIC)
     with progress(verbose, "FGNLS") as bar_of_progress:
         try:
             found = maximize(

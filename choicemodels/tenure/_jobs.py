@@ -173,7 +173,8 @@ def check_jobs_end(sample: JobSample) -> None:
 
 def start_jobs(problem: Problem[JobSample], given: FloatArray) -> FloatArray:
     """Start from no drift and a typical length; with effects, from the fit without them."""
-    sample, start = problem.sample, np.zeros(len(given))
+    sample = problem.sample
+    start: FloatArray = np.zeros(len(given))
     weights = problem.weights[sample.unit] * sample.completed
     start[0] = np.average(np.log(np.where(sample.completed, sample.length, 1)), weights=weights) / 2
     size = np.exp(start[0])

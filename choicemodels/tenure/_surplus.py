@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erf
 
-from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._checks import check_number
 from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.tenure._passage import ROOT_HALF, log_survivor, normalise
@@ -65,16 +65,17 @@ def surplus_moments(
     check_number("pi", pi)
     check_number("length", length, at_least=0)
     if completed not in (0, 1):
-        check_option("completed", completed, (True, False))
+        raise ValueError(f"completed={completed!r} must be True or False.")
     if completed and length == 0:
         raise ValueError("A completed job must have a positive length.")
     times = np.atleast_1d(np.asarray(tenures, dtype=float))
     if times.ndim != 1 or not len(times) or not ((times >= 0) & (times <= length)).all():
         raise ValueError(f"tenures must be a list of times from 0 to the job's length, {length:g}.")
     n = len(times)
-    job = (np.full(n, float(value)) for value in (omega, pi, length))
+    start, drift, end = (np.full(n, float(value)) for value in (omega, pi, length))
+    ended = np.full(n, bool(completed))
     earlier = np.where(times[:, None] <= times, times[:, None], np.nan)
-    found = conditional_moments(times, earlier, *job, np.full(n, bool(completed)), n_nodes=128)
+    found = conditional_moments(times, earlier, start, drift, end, ended, n_nodes=128)
     return SurplusMoments(found[0], found[1], np.where(np.isnan(earlier), found[2:].T, found[2:]))
 
 
@@ -85,7 +86,6 @@ def conditional_moments(
     pi: FloatArray,
     length: FloatArray,
     completed: BoolArray,
-    /,
     *,
     n_nodes: int = 40,
 ) -> FloatArray:

@@ -253,6 +253,12 @@ class TenureWageFGNLS(StructuralEstimator):
         self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem, estimate: Estimate
     ) -> None:
         super()._infer(X, y, problem, estimate)
+        weak = abs(self.params_["sigma_bar"]) < 3 * self.std_errors_["sigma_bar"]
+        if weak and "gamma" not in self._with_status("fixed"):
+            self._report["notes"].append(
+                "sigma_bar is within three standard errors of zero, and gamma is a ratio with "
+                "sigma_bar below, so gamma's interval is unreliable. Report gamma * sigma_bar."
+            )
         first, n = self.tenure_model_, problem.sample.n_first
         facts = self._report["facts"]
         first._report["facts"] = {name: facts[name] for name in ("Units used", "Units dropped")}
@@ -363,9 +369,8 @@ class TenureWageFGNLS(StructuralEstimator):
         firsts = panel.order[panel.starts[:-1]]
         wages = read_values_by_row(frame, initial_wage, "initial_wage", allow_missing=True)
         first_wage = numeric(wages.iloc[firsts].to_frame(), str(wages.name))
-        workers, tenure = frame.iloc[firsts], np.zeros(panel.n_units)
-        if names["tenure"] in frame.columns:
-            tenure = read_duration(workers, names["tenure"])
+        workers, known = frame.iloc[firsts], names["tenure"] in frame.columns
+        tenure = read_duration(workers, names["tenure"]) if known else np.zeros(panel.n_units)
         omega, pi = self.tenure_model_._draw_indices(workers, np.arange(panel.n_units), rng)
         drawn = draw_histories(panel.time, panel.starts, tenure, omega, pi, rng)
 

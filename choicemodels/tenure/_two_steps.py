@@ -15,7 +15,7 @@ from choicemodels.numerics._differences import jacobian
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import FloatArray
 from choicemodels.tenure._careers import Careers
-from choicemodels.tenure._fgnls import WageSystem, solve
+from choicemodels.tenure._fgnls import COEFFICIENT_METRIC, WageSystem, solve
 from choicemodels.tenure._jobs import JobSample, check_jobs_end
 from choicemodels.tenure._lengths import NO_EFFECTS, Rule
 from choicemodels.tenure._wages import Regressors, history_moments, to_coefficients
@@ -114,7 +114,8 @@ class CareerSample(Sample):
         """Return each worker's sum of normal log densities."""
         with np.errstate(divide="ignore", invalid="ignore"):
             each = -0.5 * (np.log(2 * np.pi * variance) + (self.change - mean) ** 2 / variance)
-        return np.bincount(self.worker, np.where(variance > 0, each, -np.inf), self.n_units)
+        each = np.where(variance > 0, each, -np.inf)
+        return np.bincount(self.worker, each, self.n_units).astype(float)
 
     def log_likelihood(self, theta: FloatArray) -> FloatArray:
         return self.quasi_likelihood(*self.predict(theta))
@@ -222,15 +223,20 @@ class SecondStep:
         bread, meat = at.curvature.copy(), at.curvature.copy()
         if kind == "opg":
             bread[one, one] = meat[one, one] = first_problem(problem).meat(theta[one])
+        # As sigma_bar nears zero gamma explodes, but the coefficients stay well determined. So
+        # steps and flat directions are measured in the coefficients.
+        linear = Box.unbounded(len(coefficients), problem.box.metric[two, two].copy())
+        linear.metric[-4:, -4:] = np.diag(COEFFICIENT_METRIC)
+        metric, ratio = problem.box.metric.copy(), chain[-4:-2, -4:-2]
+        metric[-4:-2, -4:-2] = ratio.T @ linear.metric[-4:-2, -4:-2] @ ratio
         if kind == "robust":
 
             def gradient(point: FloatArray) -> FloatArray:
-                return chain.T @ system.derivatives(to_coefficients(point)[0]).gradient
+                return system.derivatives(point).gradient
 
-            box = _part(problem.box, two)
-            bread[two, two] = -jacobian(
-                gradient, theta[two], box, step=_STEP, at_theta=at.gradient[two]
-            )
+            base = gradient(coefficients)
+            slope = jacobian(gradient, coefficients, linear, step=_STEP, at_theta=base)
+            bread[two, two] = -chain.T @ slope @ chain
             by_change = chain.T @ system.influence(coefficients)
             by_worker = [np.bincount(sample.worker, row, sample.n_units) for row in by_change]
             scores = np.column_stack([sample.jobs.scores(theta[one])[1], *by_worker])
@@ -238,4 +244,5 @@ class SecondStep:
         box = _part(problem.box, one)
         if first_step_error and box.free.any():
             bread[two, one] = -chain.T @ self._by_first_step(theta[one], coefficients, box)
-        return sandwich(bread, meat, identified_directions(at.curvature, problem.box)[0])
+        directions = identified_directions(at.curvature, replace(problem.box, metric=metric))[0]
+        return sandwich(bread, meat, directions)

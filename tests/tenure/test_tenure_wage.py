@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from sklearn.base import clone
 
 from choicemodels import DataWarning, FirstPassageTenure, TenureWageFGNLS
@@ -184,7 +184,12 @@ def test_murphy_topel_is_the_variance_of_the_response_to_weights():
 
 
 def test_murphy_topel_agrees_with_the_bootstrap():
-    X, y = make_careers(800, years=5, random_state=0)
+    """Workers start a job at the first interview: otherwise omega is far from normal at this size.
+
+    benchmarks/replication/tenure.py makes the comparison on the full design.
+    """
+    X, _, truth = make_careers(600, years=4, random_state=0, return_params=True)
+    X, y = TenureWageFGNLS.from_params(truth).simulate(X.assign(tenure=0.0), random_state=0)
     analytic = wage_model().fit(X, y)
     drawn = wage_model(cov_type="bootstrap", n_bootstrap=60, random_state=0).fit(X, y)
     assert_allclose(drawn.std_errors_, analytic.std_errors_, rtol=3 / np.sqrt(2 * 60))
@@ -213,6 +218,23 @@ def test_fixing_a_wage_parameter_at_its_estimate_changes_nothing(small, name):
     assert held.std_errors_.drop(name).gt(0).all()
 
 
+@pytest.mark.filterwarnings("ignore::choicemodels.IdentificationWarning")
+def test_sigma_bar_keeps_its_error_where_gamma_explodes(small):
+    _, X, y = small
+    # Remove the jump at each move, bit by bit, until sigma_bar is all but zero.
+    jumps = X["job"] - 1.0
+
+    def fit(size):
+        return wage_model().fit(X, y - size * jumps)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        size = optimize.brentq(lambda s: fit(s).params_["sigma_bar"] - 2e-6, 0, 0.2, xtol=1e-7)
+        flat, near = fit(size), fit(size - 0.001)
+    assert abs(flat.params_["gamma"]) > 1000 and "ratio" in str(near.summary())
+    assert flat.std_errors_["sigma_bar"] == pytest.approx(near.std_errors_["sigma_bar"], rel=0.05)
+
+
 def test_worker_effects_are_recovered_in_both_steps():
     effects = {"sigma_omega": 0.3, "sigma_pi": 0.2}
     X, y, truth = make_careers(500, years=6, params=effects, random_state=0, return_params=True)
@@ -228,6 +250,18 @@ def test_zero_variances_are_flagged_as_bounds(small):
     table = wage_model().fit(X, y + trends).summary().to_frame()
     assert table["status"]["sigma_u"] == "at bound" and table["estimate"]["sigma_u"] == 0
     assert table["std_error"].drop("sigma_u").gt(0).all()
+
+
+def test_worker_effects_of_zero_are_flagged_in_both_steps(small):
+    """Among workers with three jobs each, lengths are more alike than chance would make them."""
+    _, X, y = small
+    keep = X.groupby("worker")["job"].transform("max") == 3
+    first = FirstPassageTenure(random_effects=True, n_nodes=6)
+    model = wage_model(tenure_model=first).fit(X[keep], y[keep])
+    for fitted in (model, model.tenure_model_):
+        table = fitted.summary().to_frame()
+        assert table["status"]["sigma_pi"] == "at bound" and table["estimate"]["sigma_pi"] == 0
+        assert (table["std_error"].gt(0) == (table["status"] == "")).all()
 
 
 def test_ids_and_dates_do_not_matter(small):
@@ -333,7 +367,7 @@ def test_hard_samples_give_numbers_or_a_cause(design):
             try:
                 model = wage_model().fit(*make_careers(**design, random_state=seed))
             except ValueError as error:
-                assert "The panel has" in str(error)
+                assert "The panel has" in str(error) or "not identified apart" in str(error)
                 continue
         assert not [w for w in caught if w.category is RuntimeWarning]
         table = model.summary().to_frame()
