@@ -109,10 +109,10 @@ def read_careers(X: pd.DataFrame, names: Mapping[str, str], tolerance: float) ->
     if "use_move" in names:
         move &= read_flag(X, names["use_move"], "a move that is to be used")[order]
     check(
-        "completed",
-        np.roll(move, -1) & ~completed,
-        "says that a job is censored, though another follows it,",
-        "Mark it completed and give its length, or leave the move out with use_move=.",
+        "job",
+        move & ~lag(completed),
+        f"changes, though {names['completed']!r} says that the job before is censored,",
+        "Mark that job completed and give its length, or leave the move out with use_move=.",
     )
     tenure = np.minimum(tenure, length)
     gap = elapsed - tenure - lag(length - tenure)

@@ -301,7 +301,7 @@ def edit(column, row, value):
         (edit("year", 1, 0), "Rows 0 and 1 are duplicates"),
         (edit("length", 1, 3.0), "'length' varies within a job at row 1"),
         (edit("completed", 1, 0), "'completed' varies within a job at row 1"),
-        (edit("completed", [0, 1], 0), "censored, though another follows it, at row 1"),
+        (edit("completed", [0, 1], 0), "the job before is censored, at row 2"),
         (edit("job", [1, 2], [2, 1]), "returns to an earlier job at row 2"),
         (edit("schooling", 2, 3.0), "'schooling' varies within a worker at row 2"),
         (lambda X: X.assign(year=12 * X["year"]), "Give tenure, length and time in one unit"),
