@@ -289,7 +289,7 @@ class Model(BaseEstimator):
     def _row_keys(self, X: pd.DataFrame) -> tuple[pd.Series, Any]:
         """Return a panel's unit column, and its time column or else its index."""
         unit, time = (getattr(self, role, None) for role in ("unit", "time"))
-        times = X.index if time is None else X[self._column(X, time, "time")]
+        times = X.index.to_flat_index() if time is None else X[self._column(X, time, "time")]
         return X[self._column(X, unit, "unit")], times
 
     def _remember_units(self, X: pd.DataFrame, sample: Sample) -> None:
