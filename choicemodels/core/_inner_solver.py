@@ -62,10 +62,14 @@ class InnerSolver:
         return solve(problem, x, method, None if full else self.q, tol)
 
     def adapt(self, results: Iterable[Solved]) -> None:
-        """Raise ``q`` if one of an iteration's truncated solves did not halve its residual."""
+        """Raise ``q`` if one of an iteration's truncated solves did not halve its residual.
+
+        The new value is meant to gain two digits, and is at most 16 times the old.
+        """
         worst = max((r.after / r.before for r in results if r.after > 1e-11), default=0.0)
         if self.q is not None and worst > 0.5 and self.name not in ("newton", "direct"):
-            self.q = min(self.q * (4 if worst > 0.7 else 2), max(self.q, MOST_STEPS // 50))
+            factor = np.log(0.01) / np.log(min(worst, 0.75))
+            self.q = min(round(self.q * factor), max(self.q, MOST_STEPS // 50))
 
 
 class InnerSolverMixin:

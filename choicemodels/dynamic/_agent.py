@@ -85,7 +85,7 @@ class Agent:
         return Bellman(self.setting.form, self.setting.process.payoffs.utility(self.theta))
 
     def valuation(self, p: FloatArray | None = None) -> Valuation:
-        """Return the policy-valuation equation for ``x``, by default under its own probabilities."""
+        """Return the policy-valuation equation for ``x``, by default under its own policy."""
         form, payoffs = self.setting.form, self.setting.process.payoffs
         if p is None:
             continuation = form.expand(self.x[-1])

@@ -38,7 +38,7 @@ class Axis:
         raise NotImplementedError
 
     def corners(self, points: np.ndarray) -> tuple[IntArray, FloatArray, BoolArray]:
-        """Return the grid positions and weights that interpolate each point, and if it is outside."""
+        """Return the positions and weights that interpolate each point, and if it is outside."""
         return points[:, None], np.ones((len(points), 1)), np.zeros(len(points), bool)
 
     def draw(self, points: np.ndarray, action: IntArray, rng: np.random.Generator) -> np.ndarray:

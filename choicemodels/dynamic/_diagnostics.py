@@ -27,7 +27,8 @@ def record_starts(
     table["kept"] = table.index == best
     estimator.starts_ = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="start"))
     if len(table) == 1:
-        return best, {}
+        advice = "1; raise n_init to look for a higher maximum"
+        return best, {"Starts": advice} if estimator.n_types > 1 else {}
     return best, {"Starts": f"{len(table)}, of which {near.sum()} reached the best likelihood"}
 
 

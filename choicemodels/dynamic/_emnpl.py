@@ -14,13 +14,15 @@ from choicemodels.core._inner_solver import InnerSolverMixin
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._parameters import Parameter
 from choicemodels.core._problem import Estimate, Problem
+from choicemodels.dynamic._counterfactuals import CounterfactualMixin
 from choicemodels.dynamic._engine import MixtureSample
 from choicemodels.dynamic._mixture import posterior_types
+from choicemodels.dynamic._states import Chain
 from choicemodels.numerics._types import FloatArray
 
 
 @estimator
-class EMNPL(InnerSolverMixin, StructuralEstimator):
+class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     """Dynamic discrete choice with latent types, by EM-NPL(q) (Chen, Kasahara and Shimotsu 2026).
 
     Each iteration takes ``q`` warm-started steps towards every type's value function, and then
@@ -57,7 +59,8 @@ class EMNPL(InnerSolverMixin, StructuralEstimator):
     init : {"auto", "kmeans", "random", "sieve", "frequency", "npl"}, default="auto"
         The start. "kmeans" and "random" group the units by their scores under one type. "sieve"
         fits a quadratic logit for each type, and "frequency" takes observed frequencies. "npl"
-        starts a game's EPL from its NPL estimate.
+        starts a game's EPL from its NPL estimate. "auto" uses k-means, and where that is cheap
+        keeps the best of several groupings.
     n_init : int, default=1
         The number of starts with several types; the best is kept. Real data often need ten or more.
     initial_state : {None, "stationary"}, default=None
@@ -133,6 +136,31 @@ class EMNPL(InnerSolverMixin, StructuralEstimator):
             raise ValueError("time= needs unit=, the column that says whose periods they are.")
         self._engine.check_arguments()
 
+    def _name_states(self, X: pd.DataFrame) -> None:
+        """Take an array's columns without a role to be the states, in the model's order."""
+        states = self.model.states.items()
+        names = [c for n, s in states for c in (s._columns(n) if isinstance(s, Chain) else [n])]
+        unnamed = list(X.columns) == [f"x{j}" for j in range(X.shape[1])]
+        if unnamed and not set(names) <= set(X.columns):
+            roles = self._role_columns(X)
+            others = [column for column in X.columns if column not in roles]
+            if len(others) != len(names):
+                raise ValueError(
+                    f"X has no column names, so its {len(others)} columns besides unit, time and "
+                    f"cluster must be the states {names}, in that order. {_frames.PIPELINE_HINT}"
+                )
+            renamed = dict(zip(others, names, strict=True))
+            X.columns = [renamed.get(column, column) for column in X.columns]
+
+    def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
+        self._name_states(X)
+        self._layout["columns"] = list(X.columns)
+
+    def _read_X(self, X: Any) -> pd.DataFrame:
+        frame = super()._read_X(X)
+        self._name_states(frame)
+        return frame
+
     def _parameters(self) -> list[Parameter]:
         return self._engine.types.parameters
 
@@ -155,6 +183,9 @@ class EMNPL(InnerSolverMixin, StructuralEstimator):
         if len(held) == len(shares) > 0:
             _check_shares(held)
         return self._engine.estimate(problem, start)
+
+    def _maximises_likelihood(self) -> bool:
+        return self._engine.maximises_likelihood()
 
     def _auto_cov_type(self) -> str:
         return "robust" if self._needs_sandwich() else self._engine.auto_cov_type()

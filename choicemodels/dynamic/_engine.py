@@ -61,7 +61,7 @@ class Engine:
         return {}
 
     def estimate(self, problem: Problem, given: FloatArray) -> Estimate:
-        """Estimate, with the types in their final order. ``given`` is NaN where there is no start."""
+        """Estimate, and sort the types. ``given`` is NaN where the user gave no value."""
         raise NotImplementedError
 
     def covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
@@ -82,7 +82,13 @@ class Engine:
 
     def score_kind(self) -> str:
         """Say what `score` measures."""
-        raise NotImplementedError
+        if self.estimator.initial_state is None:
+            return "log probability of a unit's choices given its states"
+        return "log probability of a unit's first state and of its choices given its states"
+
+    def maximises_likelihood(self) -> bool:
+        """Return whether the estimate is the maximum of the likelihood itself."""
+        return True
 
     def classes(self) -> Any:
         """Return ``classes_``."""

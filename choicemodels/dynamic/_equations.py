@@ -80,6 +80,17 @@ class Form:
 
     def project(self, reduced: FloatArray) -> FloatArray:
         """Do the rest of `post_decision`."""
+        if self.size <= SMALL:
+            return reduced.reshape(len(reduced), -1) @ self.projection.reshape(-1, self.size)
+        return self._project(reduced)
+
+    @cached_property
+    def projection(self) -> FloatArray:
+        """`project` as an array of shape (lags, points, unknowns), for small problems."""
+        shape = (self.space.n_lags - self._early, self.space.n_points)
+        return self._project(np.eye(math.prod(shape)).reshape(-1, *shape)).reshape(*shape, -1)
+
+    def _project(self, reduced: FloatArray) -> FloatArray:
         if self._early:
             return self.space.operators[0](reduced).reshape(len(reduced), -1)
         expected = self.space.expect(reduced)
@@ -133,7 +144,8 @@ class Valuation(FixedPoint):
     @cached_property
     def _dense(self) -> tuple[FloatArray, Any]:
         constant = 0.0 if self._flows is None else self.form.project(self._flows)
-        return self._image(np.eye(self.size)), constant
+        matrix = np.einsum("alz,lzs->azs", self._weights, self.form.projection)
+        return matrix.reshape(self.size, self.size), constant
 
     def residual(self, x: FloatArray) -> FloatArray:
         small = self.size <= SMALL

@@ -20,6 +20,7 @@ from choicemodels.numerics._types import BoolArray, FloatArray
 
 # Types run on threads of their own when each has at least this many unknowns.
 THREADED = 200_000
+_FLEXIBLE = ("sieve", "frequency")
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Iteration:
     indexes: list[Index]
     theta: FloatArray
     mixture: Mixture
+    _sieve: Sieve | None = None
+    _frequency = False
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.types, self.setting = plan, plan.types, plan.setting
@@ -79,15 +82,11 @@ class Iteration:
 
     def _move(self, theta: FloatArray) -> bool:
         """Go to ``theta``, or part of the way if utility bends too much; say if all the way."""
-        index, whole = self.types.index, True
-        for _ in range(40):
-            if all(agent.trusts(theta[own]) for agent, own in zip(self.agents, index, strict=True)):
-                break
-            theta, whole = (theta + self.theta) / 2, False
-        self.theta = theta
-        for m, own in enumerate(index):
-            self.agents[m] = self.agents[m].moved_to(theta[own])
-        return whole
+        part = _trusted_part(self.agents, theta[self.types.index])
+        self.theta = theta if part == 1 else self.theta + part * (theta - self.theta)
+        for m, own in enumerate(self.types.index):
+            self.agents[m] = self.agents[m].moved_to(self.theta[own])
+        return part == 1
 
     def _record(self, found: Evaluation, distance: float) -> None:
         names = (p.name for p in self.types.parameters)
@@ -132,63 +131,90 @@ class Iteration:
             agent.theta = pooled.m_step([index], agent.theta, everyone, tol=3, ridge=RIDGE)
         return agent, pooled
 
+    def _first_stage(self, m: int) -> FloatArray | None:
+        """Return a type's first-stage probabilities; None stands for the myopic logit's."""
+        if self._sieve is None:
+            return None
+        return self._sieve.probabilities(m % len(self._sieve.posterior), frequency=self._frequency)
+
+    def _value_first_stage(self) -> list[Index]:
+        return self._each(lambda m: self._value(self.agents[m], self._first_stage(m)))
+
+    def _pool(self, agent: Agent, pooled: Mixture, index: Index) -> tuple[Agent, Index]:
+        """Fit one type roughly, given the first stage."""
+        everyone = np.ones((1, len(self.plan.weights)))
+        for _ in range(20):
+            centre = pooled.m_step([index], agent.theta, everyone, tol=3, ridge=RIDGE)
+            part = _trusted_part([agent], centre[None])
+            agent = agent.moved_to(agent.theta + part * (centre - agent.theta))
+            if part == 1:
+                break
+            index = self._value(agent, self._first_stage(0))
+        return agent, index
+
+    def _n_groupings(self, index: Index) -> int:
+        """Return how many groupings to try: as many as cost little, or little beside the solves."""
+        work = index.features.size + 2 * len(self.setting.choices.cell)
+        return int(np.clip((2e6 / self.types.n + self.agents[0].x.size) / work, 1, 12))
+
+    def _split(self, method: str, pooled: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Group the units, and return the parameters that fit the best grouping."""
+        mixture, index, tried = self.mixture, self.indexes[0], []
+        for attempt in range(self._n_groupings(index) if method == "auto" else 1):
+            how = "random" if method == "random" or attempt > 1 else "kmeans"
+            posterior = partition(mixture, index, pooled, how, rng)
+            if method in _FLEXIBLE:
+                self._sieve = Sieve(self.setting, self.plan.weights, posterior)
+                posterior, self.indexes = self._sieve.posterior, self._value_first_stage()
+            tried.append(from_partition(mixture, self.indexes, pooled, self.plan.given, posterior))
+        if len(tried) == 1:
+            return tried[0]
+        climbed = [mixture.improve(self.indexes, theta, max_iter=10, tol=1) for theta in tried]
+        return max(climbed, key=lambda theta: mixture.evaluate(self.indexes, theta).at.value)
+
     def _start_from_data(self, method: str, rng: np.random.Generator) -> None:
         """Take the first iteration: value first-stage probabilities, and maximise."""
         plan, types, linear = self.plan, self.types, self.setting.payoffs.linear
         agent, pooled = self._myopic()
-        posterior, sieve = np.ones((1, len(plan.weights))), None
-        flexible, frequency = method in ("sieve", "frequency"), method == "frequency"
-        if not linear or (flexible and types.n == 1):
-            sieve = Sieve(self.setting, plan.weights, posterior)
-
-        def policy(m: int) -> FloatArray | None:
-            return sieve and sieve.probabilities(m % len(sieve.posterior), frequency=frequency)
-
-        index = self._value(agent, policy(0))
+        self._frequency = method == "frequency"
+        if not linear or (method in _FLEXIBLE and types.n == 1):
+            self._sieve = Sieve(self.setting, plan.weights, np.ones((1, len(plan.weights))))
+        index = self._value(agent, self._first_stage(0))
         self.mixture = self._mixture(types, plan.free, index)
         if types.n > 1:
-            for _ in range(1 if linear else 20):
-                centre = pooled.m_step([index], agent.theta, posterior, tol=3, ridge=RIDGE)
-                if agent.trusts(centre):
-                    break
-                agent = agent.moved_to(_trusted(agent, centre))
-                index = self._value(agent, policy(0))
-            else:
-                centre = agent.theta
-            posterior = partition(
-                self.mixture, index, centre, "kmeans" if flexible else method, rng
-            )
-            agent = agent.moved_to(centre)
+            agent, index = self._pool(agent, pooled, index)
         self.theta = spread_over_types(self.mixture, agent.theta, plan.given)
         self.agents = [agent.moved_to(values) for values in self.theta[types.index]]
-        indexes = [index] * types.n
-        if flexible and types.n > 1:
-            sieve = Sieve(self.setting, plan.weights, posterior)
-            posterior = sieve.posterior
-            indexes = self._each(lambda m: self._value(self.agents[m], policy(m)))
+        self.indexes = [index] * types.n
+        theta = self.theta if types.n == 1 else self._split(method, agent.theta, rng)
 
-        theta = self.theta
-        if types.n > 1:
-            theta = from_partition(self.mixture, indexes, agent.theta, plan.given, posterior)
+        # Nonlinear utility is linearised anew until the maximum is within its reach.
         tol = plan.tol if plan.two_step else 1.0
         for _ in range(100):
             before = self.theta
-            whole = self._move(self.mixture.improve(indexes, theta, max_iter=100, tol=tol))
+            whole = self._move(self.mixture.improve(self.indexes, theta, max_iter=100, tol=tol))
             change = np.abs((self.theta - before) / self.mixture.box.scale).max()
             if linear or (whole and change < (1e-7 if plan.two_step else 0.3)):
                 break
-            indexes, theta = (
-                self._each(lambda m: self._value(self.agents[m], policy(m))),
-                self.theta,
-            )
-        self.indexes = indexes
-        found = self.mixture.evaluate(indexes, self.theta)
+            self.indexes, theta = self._value_first_stage(), self.theta
+        found = self.mixture.evaluate(self.indexes, self.theta)
         self._record(found, self._distance(found))
 
     # The loop.
 
     def _distance(self, found: Evaluation) -> float:
         return self.mixture.distance(found.at, emptied(self.mixture, self.theta))
+
+    def _take_inner_steps(self) -> None:
+        """Take ``q`` steps for each type; if they stall, go on with the raised ``q``."""
+        self._choose_solver(self.agents[0], None)
+        for _ in range(2):
+            q, by_type = self.solver.q, self._each(lambda m: self.agents[m].step(self.solver))
+            solves = [solved for results in by_type for solved in results]
+            self.solver.adapt(solves)
+            if self.solver.q == q:
+                break
+        self.residual = max((solved.after for solved in solves), default=0.0)
 
     def _evaluate(self) -> Evaluation:
         self.indexes = self._each(lambda m: self.agents[m].index())
@@ -206,12 +232,14 @@ class Iteration:
 
     def _is_slow(self) -> bool:
         """Return whether the last iterations gained little, although their solves were good."""
-        distances = [row["distance"] for row in self.history[1:]]
-        slow = len(distances) >= 4 and distances[-1] > 0.2 * distances[-3]
+        distances = [
+            row["distance"] for row in self.history[1:] if row["q"] == self.history[-1]["q"]
+        ]
+        slow = len(distances) >= 4 and distances[-1] > 0.05 * distances[-3]
         return slow and distances[-1] < 3 and self.residual < 1e-3
 
     def _step_length(self, step: FloatArray, curvature: FloatArray) -> float:
-        """Return the part of the M-step's move to take; the spectral one is Barzilai and Borwein's."""
+        """Return the part of the M-step's move to take, by Barzilai and Borwein if spectral."""
         update, last = self.plan.update, self._last
         self._last = (self.theta, step)
         if update == "relaxed":
@@ -235,10 +263,7 @@ class Iteration:
         converged, newton = False, False
         with progress(verbose, "EM-NPL") as bar:
             while len(self.history) < plan.max_iter:
-                if self.solver.name == "auto":
-                    self._choose_solver(self.agents[0], None)
-                solves = sum(self._each(lambda m: self.agents[m].step(self.solver)), [])
-                self.residual = max((solved.after for solved in solves), default=0.0)
+                self._take_inner_steps()
                 found = self._evaluate()
                 distance = self._distance(found)
                 if distance <= plan.tol and self.residual <= plan.tol:
@@ -249,7 +274,6 @@ class Iteration:
                 bar.update()
                 if converged:
                     break
-                self.solver.adapt(solves)
                 if not newton and plan.update == "auto" and self._is_slow():
                     newton, self._last = True, None
                 if newton and distance < 3:
@@ -290,12 +314,13 @@ class Iteration:
         return Outcome(self.theta, found, *state)
 
 
-def _trusted(agent: Agent, theta: FloatArray) -> FloatArray:
-    for _ in range(40):
-        if agent.trusts(theta):
-            break
-        theta = (theta + agent.theta) / 2
-    return theta
+def _trusted_part(agents: list[Agent], targets: FloatArray) -> float:
+    """Return how much of the way to its target every type's linearised utility holds."""
+    part = 1.0
+    for agent, target in zip(agents, targets, strict=True):
+        while part > 1e-12 and not agent.trusts(agent.theta + part * (target - agent.theta)):
+            part /= 2
+    return part
 
 
 def run_start(plan: Plan, method: str, seed: int, verbose: Any) -> Outcome:

@@ -1,6 +1,6 @@
 """One type's logit on grouped choices: what the E-step and the M-step are made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -20,21 +20,27 @@ class Choices:
     cell: IntArray
     action: IntArray
     n_cells: int
+    _chosen: dict[int, IntArray] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def n_units(self) -> int:
         return len(self.starts) - 1
 
+    def chosen(self, n_actions: int) -> IntArray:
+        """Return each choice's flat position in a table of shape (n_cells, n_actions)."""
+        if n_actions not in self._chosen:
+            self._chosen[n_actions] = self.cell * n_actions + self.action
+        return self._chosen[n_actions]
+
     def total(self, table: FloatArray) -> FloatArray:
         """Sum a table of shape (n_cells, n_actions) over each unit's choices."""
-        return np.add.reduceat(table[self.cell, self.action], self.starts[:-1])
+        return np.add.reduceat(table.take(self.chosen(table.shape[1])), self.starts[:-1])
 
     def counts(self, weights: FloatArray, n_actions: int) -> FloatArray:
         """Return the weight on each action in each cell, given each unit's."""
         counts = np.zeros(n_actions * self.n_cells)
-        chosen = self.action * self.n_cells + self.cell
-        _spread(self.starts, chosen, np.ascontiguousarray(weights), counts)
-        return counts.reshape(n_actions, -1)
+        _spread(self.starts, self.chosen(n_actions), np.ascontiguousarray(weights), counts)
+        return counts.reshape(-1, n_actions).T
 
     def mass(self, weights: FloatArray) -> FloatArray:
         """Return the weight in each cell, given each unit's."""
@@ -69,14 +75,24 @@ class Index(NamedTuple):
 @kernel
 def _spread(starts: IntArray, cell: IntArray, weights: FloatArray, mass: FloatArray) -> None:
     for i in range(len(weights)):
-        for row in range(starts[i], starts[i + 1]):
-            mass[cell[row]] += weights[i]
+        weight, mine = weights[i], cell[starts[i] : starts[i + 1]]
+        for row in range(len(mine)):
+            mass[np.uint64(mine[row])] += weight
 
 
-@kernel(fastmath={"contract", "reassoc"})
-def _centre(features: FloatArray, p: FloatArray, out: FloatArray) -> None:
+@kernel(fastmath={"contract"})
+def _tabulate(features: FloatArray, p: FloatArray, log_p: FloatArray, out: FloatArray) -> None:
+    """Write each choice's score, and then its log probability, along the last axis."""
     n_cells, n_actions, n = features.shape
     for c in range(n_cells):
+        for a in range(n_actions):
+            out[c, a, n] = max(log_p[a, c], -1e100)
+        if n_actions == 2:
+            p0, p1 = p[0, c], p[1, c]
+            for k in range(n):
+                gap = features[c, 1, k] - features[c, 0, k]
+                out[c, 0, k], out[c, 1, k] = -p1 * gap, p0 * gap
+            continue
         for k in range(n):
             mean = 0.0
             for a in range(n_actions):
@@ -86,21 +102,19 @@ def _centre(features: FloatArray, p: FloatArray, out: FloatArray) -> None:
 
 
 @kernel
-def _by_unit(
-    starts: IntArray,
-    cell: IntArray,
-    action: IntArray,
-    log_p: FloatArray,
-    centred: FloatArray,
-    values: FloatArray,
-    scores: FloatArray,
-) -> None:
-    for i in range(len(values)):
-        for row in range(starts[i], starts[i + 1]):
-            c, a = cell[row], action[row]
-            values[i] += log_p[a, c]
-            for k in range(scores.shape[1]):
-                scores[i, k] += centred[c, a, k]
+def _by_unit(starts: IntArray, chosen: IntArray, table: FloatArray, out: FloatArray) -> None:
+    """Sum each unit's rows of a table, four columns at a time to keep the sums in registers."""
+    for i in range(len(out)):
+        mine = chosen[starts[i] : starts[i + 1]]
+        for block in range(table.shape[1]):
+            s0 = s1 = s2 = s3 = 0.0
+            for j in range(len(mine)):
+                row = np.uint64(mine[j])
+                s0 += table[row, block, 0]
+                s1 += table[row, block, 1]
+                s2 += table[row, block, 2]
+                s3 += table[row, block, 3]
+            out[i, block, 0], out[i, block, 1], out[i, block, 2], out[i, block, 3] = s0, s1, s2, s3
 
 
 def softmax(values: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -124,31 +138,38 @@ class Logit:
         values = np.add(values.T, index.offset.T, order="C")
         self.p, surplus = softmax(values)
         values -= surplus
-        self.centred = np.empty(index.features.shape)
-        _centre(index.features, self.p, self.centred)
-        self.values, self.scores = np.zeros(choices.n_units), np.zeros((choices.n_units, n))
-        where = (choices.starts, choices.cell, choices.action)
-        _by_unit(*where, values, self.centred, self.values, self.scores)
+        blocks = n // 4 + 1
+        table, sums = (
+            np.zeros((*index.offset.shape, 4 * blocks)),
+            np.empty((choices.n_units, blocks, 4)),
+        )
+        _tabulate(index.features, self.p, values, table)
+        _by_unit(choices.starts, choices.chosen(len(values)), table.reshape(-1, blocks, 4), sums)
+        sums = sums.reshape(len(sums), -1)
+        self.values, self.scores, self.centred = sums[:, n], sums[:, :n], table[:, :, :n]
+        self._table = table.reshape(-1, 4 * blocks)
         if (extra := index.extra) is not None:
             d = theta - extra.centre
             self.values += extra.value + np.sum(extra.slope * d, -1) - d @ extra.curvature @ d / 2
             self.scores += extra.slope - extra.curvature @ d
 
+    def _gram(self, mass: FloatArray) -> FloatArray:
+        """Sum the scores' outer products, with weights of shape (actions, cells)."""
+        mass, n = mass.T.reshape(-1, 1), self.scores.shape[1]
+        total = np.zeros(2 * self._table.shape[1:])
+        for start in range(0, len(mass), 2048):
+            block = self._table[start : start + 2048]
+            total += block.T @ (block * mass[start : start + 2048])
+        return total[:n, :n]
+
     def products(self, weights: FloatArray) -> FloatArray:
         """Return the weighted sum of the outer products of the single choices' scores."""
-        counts = self.choices.counts(weights, len(self.p)).T.reshape(-1, 1)
-        centred = self.centred.reshape(len(counts), -1)
-        total = centred.T @ (centred * counts)
+        total = self._gram(self.choices.counts(weights, len(self.p)))
         if self.extra is not None and isinstance(slope := self.extra.slope, np.ndarray):
             total += (slope.T * weights) @ slope
         return total
 
     def information(self, weights: FloatArray) -> FloatArray:
         """Return minus the Hessian of the weighted sum over units."""
-        mass = (self.p * self.choices.mass(weights)).T.reshape(-1, 1)
-        centred = self.centred.reshape(len(mass), -1)
-        total = np.zeros(2 * centred.shape[1:])
-        for start in range(0, len(mass), 4096):
-            block = centred[start : start + 4096]
-            total += block.T @ (block * mass[start : start + 4096])
+        total = self._gram(self.p * self.choices.mass(weights))
         return total if self.extra is None else total + weights.sum() * self.extra.curvature

@@ -25,6 +25,13 @@ _RIDGE = 1e-7
 _SMALLEST_LOG_SHARE = -25.0
 
 
+class _DiagonalBox(Box):
+    """A box whose metric is diagonal, so that its basis needs no decomposition."""
+
+    def basis(self) -> FloatArray:
+        return np.diag(self.scale)[:, self.free]
+
+
 class Evaluation(NamedTuple):
     """The mixture at a point. Derivatives treat the shares as free, on their natural scale.
 
@@ -60,7 +67,8 @@ class Mixture:
         self.types, self.choices, self.weights, self.free = types, choices, weights, free
         metric = np.ones(len(free))
         metric[types.index] = _spread_of_features(choices.mass(weights), index)
-        self.box = replace(Box.unbounded(len(free), np.diag(metric)), free=free)
+        edge = np.full(len(free), np.inf)
+        self.box: Box = _DiagonalBox(-edge, edge, edge < 0, free, np.diag(metric))
         self._shares = types.share_index[free[types.share_index]]
 
     def _logits(self, indexes: Sequence[Index], theta: FloatArray) -> list[Logit]:
@@ -144,7 +152,7 @@ class Mixture:
             start[shares] = np.maximum(np.log(theta[shares] / theta[largest]), _SMALLEST_LOG_SHARE)
             is_share = np.isin(np.arange(len(theta)), shares)
             lower = np.where(is_share, _SMALLEST_LOG_SHARE, -np.inf)
-            box = Box(lower, -lower, is_share, box.free, box.metric)
+            box = replace(box, lower=lower, upper=-lower, closed=is_share)
             box = box.holding(np.arange(len(theta)) == largest)
         mass = theta[shares].sum()
 
@@ -166,6 +174,11 @@ class Mixture:
                 curvature[np.ix_(shares, shares)] -= np.diag(r) - np.outer(r, s) - np.outer(s, r)
             return Derivatives(at.value, gradient, curvature + _RIDGE * box.metric, True)
 
+        if first is not None and first.at.finite():
+            at = derivatives(start)
+            step, gain = newton_step(start, at.gradient, at.curvature, box, 1.0)
+            if 2 * gain <= tol**2:
+                return natural(start + step)
         found = maximize(derivatives, start, box, max_iter=max_iter, tol=tol)
         point = found.theta
         if found.converged:

@@ -77,18 +77,12 @@ class DynamicModel(Frozen):
         available: Callable[..., Any] | None = None,
     ) -> None:
         check_discount(discount)
-        actions = [a.item() if isinstance(a, np.generic) else a for a in actions]
-        if len(actions) < 2 or len(set(actions)) < len(actions):
-            raise ValueError(f"actions={actions} must list two or more distinct labels.")
-        if (features is None) == (utility is None):
-            raise ValueError("Give either features=, if utility is linear, or utility=.")
-        if utility is None and parameters is not None:
-            raise ValueError("parameters= goes with utility=. The keys of features name them.")
-        for name, function in dict(features=features, utility=utility, available=available).items():
-            if function is not None and not callable(function):
-                raise ValueError(f"{name} must be a function of the states s and an action a.")
+        actions = check_functions(actions, features, utility, parameters, available)
         space = _check_states(states, actions)
-        start = _find_parameters(space, features, utility, parameters)
+        example = {} if space.lag_name is None else {space.lag_name: space.labels[[0, -1]]}
+        for name, chain in space.chains.items():
+            example |= chain._example(name)
+        start = find_parameters(example, [(a,) for a in actions], features, utility, parameters)
         self._set(actions=tuple(actions), _states=dict(states), discount=float(discount))
         self._set(features=features, utility=utility, available=available, n_states=space.size)
         self._set(parameter_names=tuple(start), _start=tuple(start.values()))
@@ -120,6 +114,24 @@ def check_discount(discount: Any) -> None:
             f"discount={discount!r} must be below 1, or the value of an infinite horizon is not "
             "finite. For a very patient agent use 0.9999."
         )
+
+
+def check_functions(
+    actions: Any, features: Any, utility: Any, parameters: Any, available: Any
+) -> list[Any]:
+    """Check the arguments that describe the payoffs, and return the actions as a list."""
+    actions = [a.item() if isinstance(a, np.generic) else a for a in actions]
+    if len(actions) < 2 or len(set(actions)) < len(actions):
+        raise ValueError(f"actions={actions} must list two or more distinct labels.")
+    if (features is None) == (utility is None):
+        raise ValueError("Give either features=, if utility is linear, or utility=.")
+    if utility is None and parameters is not None:
+        raise ValueError("parameters= goes with utility=. The keys of features name them.")
+    functions = {"features": features, "utility": utility, "available": available}
+    for name, function in functions.items():
+        if function is not None and not callable(function):
+            raise ValueError(f"{name} must be a function of the states s and an action a.")
+    return actions
 
 
 def _check_states(states: Any, actions: list[Any]) -> StateSpace:
@@ -159,13 +171,17 @@ class _Recorder(Mapping[str, float]):
         return len(self.seen)
 
 
-def _find_parameters(
-    space: StateSpace, features: Any, utility: Any, given: Any
+def find_parameters(
+    example: dict[str, np.ndarray],
+    calls: Sequence[tuple[Any, ...]],
+    features: Any,
+    utility: Any,
+    given: Any,
 ) -> dict[str, float]:
-    """Return the parameters' names and starting values, trying the functions on two states."""
-    example = {} if space.lag_name is None else {space.lag_name: space.labels[[0, -1]]}
-    for name, chain in space.chains.items():
-        example |= chain._example(name)
+    """Return the parameters' names and starting values, by trying the functions on some states.
+
+    Each of ``calls`` holds the arguments that follow the states.
+    """
     recorder = _Recorder()
     if given is not None:
         start = dict(given) if isinstance(given, Mapping) else dict.fromkeys(given, _DEFAULT_START)
@@ -175,16 +191,16 @@ def _find_parameters(
         start = recorder.seen
     try:
         with np.errstate(all="ignore"):
-            for action in space.actions:
+            for call in calls:
                 if utility is not None:
-                    utility(dict(example), action, recorder if given is None else dict(start))
-                elif isinstance(terms := features(dict(example), action), Mapping):
+                    utility(dict(example), *call, recorder if given is None else dict(start))
+                elif isinstance(terms := features(dict(example), *call), Mapping):
                     start |= dict.fromkeys(terms, 0.0)
                 else:
                     raise ValueError("features must return a dict from parameter name to term.")
     except KeyError as error:
         raise ValueError(
-            f"The model's function looks up {error}, but the states are {space.names}"
+            f"The model's function looks up {error}, but the states are {list(example)}"
             + (f" and the parameters are {list(start)}." if given is not None else ".")
         ) from error
     if not start or not all(isinstance(name, str) for name in start):

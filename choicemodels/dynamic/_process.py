@@ -52,7 +52,7 @@ class Process:
 
 
 class Solution:
-    """The optimal policy for one flow utility. Values exclude Euler's constant: shocks have mean 0."""
+    """The optimal policy for one flow utility. In its values, shocks have mean zero."""
 
     def __init__(self, process: Process, utility: FloatArray, unknowns: FloatArray) -> None:
         self.process, self.utility, self.unknowns = process, utility, unknowns
@@ -136,7 +136,7 @@ class LongRun:
     def slopes(
         self, mass: FloatArray, centred: Iterator[FloatArray], scale: FloatArray, start: Any = None
     ) -> FloatArray:
-        """Return the derivatives of the distribution, given those of each action's log probability."""
+        """Return the distribution's derivatives, given those of each action's log probability."""
         chosen = [
             np.einsum("lz,klz->kz", mass * p, z) for p, z in zip(self.p, centred, strict=True)
         ]

@@ -129,7 +129,6 @@ class SingleAgentEngine(Engine):
         form = process.relative if estimator.mapping == "bellman" else process.form
         data = (sample.cells, sample.payoffs, sample.choices, sample.first)
         setting = Setting(process, form, estimator.mapping != "policy", *data)
-        two_step = estimator.max_iter == 1 and estimator.q is None and self.types.n == 1
         return Plan(
             setting,
             self.types,
@@ -140,8 +139,8 @@ class SingleAgentEngine(Engine):
             estimator.update,
             max_iter=estimator.max_iter or 300,
             tol=1e-6 if estimator.tol is None else max(estimator.tol, 1e-9),
-            two_step=two_step and sample.first is None,
-            exact_hessian=estimator.cov_type not in (None, "bootstrap"),
+            two_step=not self.maximises_likelihood(),
+            exact_hessian=estimator.cov_type in ("auto", "hessian", "robust"),
         )
 
     def _start_methods(self, plan: Plan) -> list[str]:
@@ -155,7 +154,7 @@ class SingleAgentEngine(Engine):
             dense = everywhere and (seen if available is None else seen | ~available[:, 0]).all()
             return ["frequency" if dense else "sieve"]
         complete = not np.isnan(plan.given).any() and not plan.two_step
-        first = "given" if complete else "kmeans" if init == "auto" else init
+        first = "given" if complete else init
         return [first] + ["random" if init == "auto" else init] * (n_init - 1)
 
     def estimate(self, problem: Problem, given: FloatArray) -> Estimate:
@@ -175,9 +174,11 @@ class SingleAgentEngine(Engine):
             )
         summaries = [(o.found.at.value, o.converged, len(o.history)) for o in outcomes]
         best, facts = record_starts(estimator, *zip(*summaries, strict=True))
-        return self._report(problem, plan, outcomes[best], facts | {"First stage": methods[best]})
+        estimate = self._report(problem, plan, outcomes[best], methods[best])
+        estimate.facts |= facts
+        return estimate
 
-    def _report(self, problem: Problem, plan: Plan, kept: Outcome, facts: Any) -> Estimate:
+    def _report(self, problem: Problem, plan: Plan, kept: Outcome, stage: str) -> Estimate:
         """Sort the types, and describe the start that was kept."""
         estimator, order = self.estimator, self.types.order(kept.theta, plan.free)
         moved, (at, posterior, scores, products) = self.types.permutation(order), kept.found
@@ -189,11 +190,10 @@ class SingleAgentEngine(Engine):
         labels = dict(zip(np.array(problem.names)[moved], problem.names, strict=True))
         history = pd.DataFrame(kept.history)
         history = history.rename(columns=labels)[history.columns] if self.types.n > 1 else history
-        stage = facts.pop("First stage")
         method = f"EM-NPL, {_MAPPINGS[estimator.mapping]} mapping"
         if plan.two_step:
             method = f"two-step Hotz-Miller, {stage} first stage"
-        facts |= estimator._record_inner_solver(kept.solver) | self._describe(plan.setting.cells)
+        facts = estimator._record_inner_solver(kept.solver) | self._describe(plan.setting.cells)
         facts["Distance to the maximum"] = f"{kept.distance:.1e} standard errors"
         facts["Inner residual"] = f"{kept.residual:.1e}"
         estimator._record_posterior(problem.sample, found.posterior)
@@ -240,10 +240,11 @@ class SingleAgentEngine(Engine):
         mixture, found = estimate.extra
         return mixture.covariance(problem, found, kind)
 
-    def score_kind(self) -> str:
-        if self.estimator.initial_state is None:
-            return "log probability of a unit's choices given its states"
-        return "log probability of a unit's first state and of its choices given its states"
+    def maximises_likelihood(self) -> bool:
+        """False for the two-step estimator."""
+        options = self.estimator
+        one_step = options.max_iter == 1 and options.q is None
+        return not (one_step and self.types.n == 1 and options.initial_state is None)
 
     def classes(self) -> np.ndarray:
         return self.layout.labels.copy()

@@ -147,13 +147,13 @@ def _anderson(run: _Run, steps: int | None) -> None:
     """Mix the last images so that their residuals cancel; plain steps follow any setback."""
     memory = min(_ANDERSON_MEMORY, steps or _ANDERSON_MEMORY, longest_cycle(run.x.shape))
     changes, images = np.empty((2, len(run.x), memory, run.problem.size))
-    stored, best, idle, plain = 0, run.error, 0, 0
+    best, idle, plain = run.error, 0, 0
     for step in range(steps or MOST_STEPS):
         if run.done:
             return
         residual, image = run.residual, run.x + run.residual
         point = image
-        if (m := min(stored, memory)) and step >= plain:
+        if (m := min(step, memory)) and step >= plain:
             gram = changes[:, :m] @ changes[:, :m].transpose(0, 2, 1)
             np.einsum("kii->ki", gram)[:] *= 1 + 1e-10
             np.einsum("kii->ki", gram)[:] += 1e-300
@@ -161,9 +161,8 @@ def _anderson(run: _Run, steps: int | None) -> None:
             point = image - (mix.transpose(0, 2, 1) @ images[:, :m])[:, 0]
             run.spend(0, 2 * m * (m + 2))
         run.move_to(point)
-        changes[:, stored % memory] = run.residual - residual
-        images[:, stored % memory] = run.x + run.residual - image
-        stored += 1
+        changes[:, step % memory] = run.residual - residual
+        images[:, step % memory] = run.x + run.residual - image
         best, idle = (run.error, 0) if run.error < 0.9 * best else (best, idle + 1)
         if idle > 2 * memory and step >= plain:
             plain, idle = step + 2 * memory + step // 4, 0

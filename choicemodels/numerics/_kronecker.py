@@ -15,6 +15,36 @@ from choicemodels.numerics._types import FloatArray
 _BLOCK = 2**15
 # The last factors are merged up to this size, since BLAS is slow on very short rows.
 _MERGED = 36
+# Factors of one size up to this go through a kernel that is compiled for that size.
+_UNROLLED = 10
+
+
+@kernel(fastmath={"contract"})
+def _rotate(factor: FloatArray, x: FloatArray, out: FloatArray, width: tuple[int, ...]) -> None:
+    """Multiply along the slowest axis and make it the fastest.
+
+    The length of ``width`` is the factor's size. As part of the type it lets the compiler unroll
+    the inner loops and vectorise the outer one, which is several times as fast as BLAS here.
+    """
+    n = len(width)
+    rest = len(x) // n
+    for r in range(rest):
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += factor[np.uint64(i * n + j)] * x[np.uint64(j * rest + r)]
+            out[np.uint64(r * n + i)] = total
+
+
+@kernel
+def _rotate_rows(
+    factors: FloatArray, rows: FloatArray, out: FloatArray, work: FloatArray, width: tuple[int, ...]
+) -> None:
+    last = len(factors) - 1
+    for k in range(len(rows)):
+        for i in range(last + 1):
+            source = rows[k] if i == 0 else work[1 - i % 2]
+            _rotate(factors[i], source, out[k] if i == last else work[i % 2], width)
 
 
 class Kronecker:
@@ -28,8 +58,12 @@ class Kronecker:
         self.factors = list(factors)
         self.size = math.prod(f.shape[0] for f in self.factors)
         self._stages = stages = list(self.factors)
+        sizes = {f.shape[0] if _dense(f) else np.inf for f in stages}
+        uniform = len(sizes) == 1 and sizes.pop() <= _UNROLLED and self.size > 1000
+        self._uniform = np.reshape(stages, (len(stages), -1)) if uniform else None
         while (
             len(stages) > 1
+            and not uniform
             and all(isinstance(f, np.ndarray) for f in stages[-2:])
             and len(stages[-2]) * len(stages[-1]) <= _MERGED
         ):
@@ -47,6 +81,10 @@ class Kronecker:
             return x.copy()
         rows = np.ascontiguousarray(x).reshape(-1, self.size)
         out = np.empty_like(rows)
+        if self._uniform is not None:
+            width = (0,) * len(self.factors[0])
+            _rotate_rows(self._uniform, rows, out, np.empty((2, self.size)), width)
+            return out.reshape(x.shape)
         count = len(rows) if len(self._stages) == 1 else max(1, _BLOCK // self.size)
         buffers = np.empty((min(2, len(self._stages) - 1), min(count, len(rows)) * self.size))
         for start in range(0, len(rows), max(count, 1)):
