@@ -44,13 +44,13 @@ BENCHMARKS = [
     *(
         Benchmark(
             f"bargaining-100k-{method}{'-monthly' if interval else ''}",
-            f"HDPRetirementSEM, 100,000 couples, {'monthly' if interval else 'exact'} times, {name}",
+            f"HDPRetirementSEM, 100,000 couples, {times} times, {name}",
             couples(100_000, interval, method=method),
             seconds=20,
             megabytes=1000,
         )
         for method, name in [("mle", "maximum likelihood"), ("sem", "stochastic EM")]
-        for interval in (None, 1)
+        for interval, times in [(None, "exact"), (1, "monthly")]
     ),
     Benchmark("bargaining-danish", "HDPRetirementSEM, 243 Danish couples", danish, scalable=False),
 ]

@@ -162,7 +162,8 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
             )
         if not self._uses_sem():
             return super()._estimate(problem, start)
-        self._cached_draws = Draws(problem)
+        # With few draws, the chain's average is a noticeable distance from the maximum.
+        self._cached_draws = Draws(problem, at_least=480 if self._m_step_is_likelihood() else 0)
         try:
             estimate = super()._estimate(problem, start)
         finally:

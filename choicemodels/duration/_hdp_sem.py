@@ -27,6 +27,8 @@ _EXTRA_DRAWS = 4000
 class Draws:
     """The rows of the completed data: a couple with a large weight is drawn several times.
 
+    So is every couple, if that is needed to make ``at_least`` draws.
+
     Attributes
     ----------
     sample, weights
@@ -35,9 +37,10 @@ class Draws:
         The couple of each draw.
     """
 
-    def __init__(self, problem: Problem[BargainSample]) -> None:
+    def __init__(self, problem: Problem[BargainSample], at_least: int = 0) -> None:
         w = problem.weights
-        counts = np.maximum(np.rint(w * min(1.0, (len(w) + _EXTRA_DRAWS) / w.sum())), 1).astype(int)
+        each = min(np.ceil(max(at_least / w.sum(), 1.0)), (len(w) + _EXTRA_DRAWS) / w.sum())
+        counts = np.maximum(np.rint(each * w), 1).astype(int)
         self.unit = np.repeat(np.arange(len(w)), counts)
         self.sample = problem.sample.take(self.unit) if counts.max() > 1 else problem.sample
         self._strata = counts[self.unit]
