@@ -1,0 +1,166 @@
+"""The three ways to make a game's choice values linear in the parameters.
+
+Each holds one type's probabilities and warm starts. `Mapping.linearise` gives the values at the
+current parameters, and their slopes. Solving for the values themselves, not for an intercept, keeps
+the error of a truncated solve in the slopes from reaching the probabilities.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from choicemodels.core._inner_solver import InnerSolver
+from choicemodels.dynamic._equilibrium import Game, Play, Response, relative, sizes
+from choicemodels.dynamic._game_space import Beliefs
+from choicemodels.numerics._fixed_point import Affine, FixedPoint, Product, Solved
+from choicemodels.numerics._types import FloatArray
+
+
+class Mapping:
+    """One type's state in the iteration.
+
+    Attributes
+    ----------
+    theta : ndarray
+        Its parameters.
+    p, values : ndarray of shape (players, actions, states)
+        The probabilities that the players expect, and the choice values at ``theta``.
+    slopes : ndarray of shape (parameters, players, actions, states)
+        The derivatives of ``values``.
+    """
+
+    values: FloatArray
+    slopes: FloatArray
+
+    def __init__(self, game: Game, theta: FloatArray, p: FloatArray) -> None:
+        self.game, self.theta, self.p = game, theta, p
+
+    def linearise(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
+        """Take the inner steps, and set ``values`` and ``slopes``."""
+        raise NotImplementedError
+
+    def target(self, theta: FloatArray) -> FloatArray:
+        """Return the choice values that the linearisation gives at other parameters."""
+        return self.values + np.tensordot(theta - self.theta, self.slopes, 1)
+
+    def move(self, theta: FloatArray, p: FloatArray, length: float) -> None:
+        """Take an update's step: NPL goes to ``theta`` and ``p``, and EPL ``length`` of the way."""
+        raise NotImplementedError
+
+
+class PolicyValuation(Mapping):
+    """The value of playing ``p`` for ever (Aguirregabiria and Mira 2007)."""
+
+    def __init__(self, game: Game, theta: FloatArray, p: FloatArray) -> None:
+        super().__init__(game, theta, p)
+        # The present value of each feature for each player, and last of the utility.
+        self.present: FloatArray = np.zeros((len(theta) + 1, game.space.n_players, game.space.size))
+
+    def _flows(self, beliefs: Beliefs) -> FloatArray:
+        payoffs = self.game.payoffs
+        both = (payoffs.terms(self.theta), payoffs.utility(self.theta))
+        return np.concatenate([flows.expected(beliefs) for flows in both])
+
+    def _finish(self, beliefs: Beliefs, flows: FloatArray) -> None:
+        flows += beliefs.continuation(self.game.discount * self.present)
+        self.slopes, self.values = flows[:-1], flows[-1]
+
+    def linearise(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
+        beliefs = Beliefs(self.game.space, self.p)
+        flows = self._flows(beliefs)
+        mean = np.einsum("jax,kjax->kjx", self.p, flows)
+        mean[-1] -= np.einsum("jax,jax->jx", self.p, np.log(np.maximum(self.p, 1e-300)))
+        used = mean.any(axis=2)
+        equation = self.game.valuation(beliefs, mean[used])
+        solved = solver.run(equation, self.present[used], full=full, tol=tol)
+        self.present = np.zeros_like(mean)
+        self.present[used] = solved.x
+        self._finish(beliefs, flows)
+        return [solved]
+
+    def move(self, theta: FloatArray, p: FloatArray, length: float) -> None:
+        self.present[-1] += np.tensordot(theta - self.theta, self.present[:-1], 1)
+        self.theta, self.p = theta, p
+
+
+class _BestResponses(FixedPoint):
+    """Every player's Bellman equation against fixed beliefs, as one system."""
+
+    linear = False
+
+    def __init__(self, game: Game, beliefs: Beliefs, flow: FloatArray) -> None:
+        self.game, self.beliefs, self.flow = game, beliefs, flow
+        self.size, self.cost = flow[:, 0].size, game.space.n_players * game.cost
+
+    def _ahead(self, rows: FloatArray) -> FloatArray:
+        values = rows.reshape(len(rows), self.game.space.n_players, -1)
+        return self.beliefs.continuation(self.game.discount * values)
+
+    def logit(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self.game.logit(self.flow + self._ahead(x)[0])
+
+    def residual(self, x: FloatArray) -> FloatArray:
+        return _centred(self.logit(x)[1][None]) - x
+
+    def under(self, p: FloatArray) -> Product:
+        """Return the discounted transition of each player who plays ``p`` against the beliefs."""
+        return lambda rows: _centred(np.einsum("jax,kjax->kjx", p, self._ahead(rows)))
+
+    def jacobian(self, x: FloatArray) -> Product:
+        return self.under(self.logit(x)[0])
+
+
+def _centred(values: FloatArray) -> FloatArray:
+    return (values - values.mean(axis=2, keepdims=True)).reshape(len(values), -1)
+
+
+class BellmanValuation(PolicyValuation):
+    """The value of each player's best response to the rivals' ``p``.
+
+    The slopes solve the derivative of the Bellman equation, warm-started as the values are, so the
+    fixed point is that of policy valuation for every ``q``.
+    """
+
+    def __init__(self, start: Any) -> None:
+        super().__init__(start.game, start.theta, start.p)
+        self.present = start.present
+
+    def linearise(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
+        beliefs, present = Beliefs(self.game.space, self.p), self.present
+        flows = self._flows(beliefs)
+        bellman = _BestResponses(self.game, beliefs, flows[-1])
+        values = solver.run(bellman, present[-1].reshape(1, -1), full=full, tol=tol)
+        best = bellman.logit(values.x)[0]
+        mean = np.einsum("jax,kjax->kjx", best, flows[:-1])
+        scale = sizes(mean.reshape(len(mean), -1))
+        equation = Affine(_centred(mean), bellman.under(best), bellman.cost, scale)
+        slopes = solver.run(equation, present[:-1].reshape(len(mean), -1), full=full, tol=tol)
+        self.present = np.vstack([slopes.x, values.x]).reshape(present.shape)
+        self._finish(beliefs, flows)
+        return [values, slopes]
+
+
+class Efficient(Mapping):
+    """A Newton step on the equilibrium equation (Dearing and Blevins 2025), without its matrix."""
+
+    def __init__(self, start: Mapping) -> None:
+        super().__init__(start.game, start.theta, start.p)
+        self.slopes = relative(start.slopes.copy())
+        self._point = self.game.values_of(self.game.payoffs.utility(self.theta), self.p)
+
+    def linearise(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
+        payoffs = self.game.payoffs
+        play = Play(self.game, payoffs.utility(self.theta), self._point)
+        flows = np.concatenate([payoffs.terms(self.theta).expected(play.beliefs), play.gap[None]])
+        equation = Response(play, flows)
+        equation.scale[-1] = 1.0
+        start = np.concatenate([self.slopes, np.zeros_like(flows[:1])]).reshape(len(flows), -1)
+        solved = solver.run(equation, start, full=full, tol=tol)
+        columns = solved.x.reshape(flows.shape)
+        self.slopes, self.values = columns[:-1], self._point + columns[-1]
+        return [solved]
+
+    def move(self, theta: FloatArray, p: FloatArray, length: float) -> None:
+        self._point = self._point + length * (self.target(theta) - self._point)
+        self.theta = self.theta + length * (theta - self.theta)
+        self.p = self.game.logit(self._point)[0]

@@ -1,0 +1,65 @@
+"""A solved model, as labelled tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from choicemodels.dynamic._game_space import GameSpace
+from choicemodels.dynamic._space import StateSpace
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equilibrium:
+    """A game's equilibrium, or a single agent's optimal policy.
+
+    The tables have a row for each state of the grid. With several latent types their index starts
+    with the level ``type``.
+
+    Attributes
+    ----------
+    probabilities : pandas.DataFrame
+        The choice probabilities, with a column for each action, or in a game each (player, action).
+    values : pandas.DataFrame
+        The expected discounted payoff, with a column for each player, or the column ``value``.
+    distribution : pandas.Series
+        The long-run probability of each state, given the type.
+    residual : float
+        The largest error in the equations that define it, in units of payoff.
+    """
+
+    probabilities: pd.DataFrame
+    values: pd.DataFrame
+    distribution: pd.Series
+    residual: float
+
+    def __repr__(self) -> str:
+        return f"<Equilibrium with {len(self.values):,} rows and residual {self.residual:.1e}>"
+
+
+def action_index(space: StateSpace) -> pd.Index:
+    """Return labels for the actions, or in a game for each player's."""
+    if isinstance(space, GameSpace):
+        levels = [space.players, space.own_actions]
+        return pd.MultiIndex.from_product(levels, names=["player", "action"])
+    return pd.Index(space.actions, name="action")
+
+
+def tabulate(space: StateSpace, solved: Sequence[Any], labels: Sequence[str] = ()) -> Equilibrium:
+    """Label each type's solution."""
+    states = space.index()
+    players = pd.Index(space.players, name="player") if isinstance(space, GameSpace) else ["value"]
+
+    def table(name: str, columns: Any) -> pd.DataFrame:
+        arrays = (np.reshape(getattr(one, name), (-1, space.size)).T for one in solved)
+        frames = [pd.DataFrame(array, states, columns, copy=True) for array in arrays]
+        return frames[0] if len(frames) == 1 else pd.concat(frames, keys=labels, names=["type"])
+
+    return Equilibrium(
+        table("probabilities", action_index(space)),
+        table("values", players),
+        table("stationary", ["probability"])["probability"],
+        max(one.residual for one in solved),
+    )

@@ -1,0 +1,139 @@
+"""What the counterfactuals compute, as functions of the whole parameter vector.
+
+A statistic is built from an estimator, which does the work that all draws share. Called on a
+parameter vector, it returns its values and the number of equilibria that jumped on the way.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from choicemodels.dynamic._mixture import posterior_types
+from choicemodels.dynamic._scenario import Scenario, economy_of
+from choicemodels.numerics._types import FloatArray
+
+# The change in the log of a state, each way, whose central difference gives an elasticity.
+_STEP = 1e-4
+
+
+class Statistic:
+    """The solutions before and after a change, for each type."""
+
+    def __init__(self, estimator: Any, scenario: Scenario) -> None:
+        self.economy, self.scenario = economy_of(estimator._engine), scenario
+        self.types, self._theta = self.economy.types, estimator._theta
+        self._fitted = estimator._engine.solutions(self._theta)
+        self._before, self._after = map(self.economy.utilities, (Scenario(), scenario))
+
+    def before(self, theta: FloatArray) -> list[Any]:
+        if np.array_equal(theta, self._theta):
+            return self._fitted
+        pairs = zip(theta[self.types.index], self._fitted, strict=True)
+        return [self.economy.solve(self._before(values), start) for values, start in pairs]
+
+    def after(self, theta: FloatArray, before: list[Any]) -> list[Any]:
+        pairs = zip(self.scenario.parameters(self.types, theta), before, strict=True)
+        return [self.economy.solve(self._after(values), start) for values, start in pairs]
+
+    def compute(self, theta: FloatArray) -> FloatArray:
+        raise NotImplementedError
+
+    def __call__(self, theta: FloatArray) -> tuple[FloatArray, int]:
+        self.economy.jumps = 0
+        return self.compute(theta), self.economy.jumps
+
+
+def _shares(probabilities: FloatArray, mass: FloatArray) -> FloatArray:
+    return probabilities.reshape(-1, len(mass)) @ mass
+
+
+def _long_run(solution: Any) -> FloatArray:
+    return _shares(solution.probabilities, solution.stationary)
+
+
+class Shares(Statistic):
+    """The long-run shares of the actions; with ``difference``, their change."""
+
+    def __init__(self, estimator: Any, scenario: Scenario, by_type: bool, difference: bool) -> None:
+        super().__init__(estimator, scenario)
+        self.by_type, self.difference = by_type, difference
+
+    def compute(self, theta: FloatArray) -> FloatArray:
+        before = self.before(theta)
+        shares = np.array([*map(_long_run, self.after(theta, before) if self.scenario else before)])
+        if self.difference:
+            shares -= [*map(_long_run, before)]
+        return shares.ravel() if self.by_type else self.types.shares(theta) @ shares
+
+
+class Elasticities(Statistic):
+    """The elasticities of the shares in some states, with a column for each state."""
+
+    def __init__(self, estimator: Any, states: Sequence[str], long: bool, by_type: bool) -> None:
+        super().__init__(estimator, Scenario())
+        self.long, self.by_type = long, by_type
+        self._scaled = [
+            self.economy.utilities(Scenario(states={name: partial(np.multiply, np.exp(step))}))
+            for name in states
+            for step in (_STEP, -_STEP)
+        ]
+
+    def _response(self, utility: Any, start: Any) -> FloatArray:
+        if self.long:
+            return _long_run(self.economy.solve(utility, start))
+        return _shares(self.economy.surprise(utility, start), start.stationary)
+
+    def compute(self, theta: FloatArray) -> FloatArray:
+        pairs = zip(theta[self.types.index], self.before(theta), strict=True)
+        shares = np.array([[self._response(u(own), s) for u in self._scaled] for own, s in pairs])
+        if not self.by_type:
+            shares = np.tensordot(self.types.shares(theta), shares, 1)[None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slopes = np.log(shares[:, ::2] / shares[:, 1::2]) / (2 * _STEP)
+        return (
+            np.where(np.isfinite(slopes), slopes, np.nan)
+            .swapaxes(1, 2)
+            .reshape(-1, slopes.shape[1])
+        )
+
+
+class Compensation(Statistic):
+    """The money that makes up for a change: overall, by type, or by group.
+
+    ``groups`` holds data, and each group's weights on its units, which sum to one.
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        scenario: Scenario,
+        money: Callable[[dict[str, float]], float],
+        by_type: bool,
+        groups: tuple[pd.DataFrame, pd.DataFrame, Any] | None,
+    ) -> None:
+        super().__init__(estimator, scenario)
+        self.money, self.by_type = money, by_type
+        self._groups = groups and (estimator._make_sample(*groups[:2]), groups[2])
+
+    def marginal_utilities(self, theta: FloatArray) -> FloatArray:
+        """Return each type's marginal utility of money."""
+        rows = theta[self.types.index].tolist()
+        return np.array(
+            [self.money(dict(zip(self.types.names, r, strict=True))) for r in rows], float
+        )
+
+    def compute(self, theta: FloatArray) -> FloatArray:
+        before, worth = self.before(theta), self.marginal_utilities(theta)
+        pairs = zip(before, self.after(theta, before), strict=True)
+        loss = np.array([_shares(old.values - new.values, old.stationary) for old, new in pairs])
+        loss /= np.where(worth > 0, worth, np.nan)[:, None]
+        if self.by_type:
+            return loss.ravel()
+        shares = self.types.shares(theta)
+        if self._groups is None:
+            return shares @ loss
+        sample, weights = self._groups
+        return (weights @ posterior_types(sample.by_type(theta), shares)[0].T @ loss).ravel()
