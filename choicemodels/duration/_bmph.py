@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from choicemodels.core import Parameter, Problem, _frames, estimator
+from choicemodels.core import Parameter, Problem, _frames, estimator, numeric
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT, design_matrix
 from choicemodels.core._likelihood import impossible_start
@@ -250,7 +251,7 @@ class BMPHRegressor(PairedDurationEstimator):
 
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
         sample, frailty = problem.sample, problem.sample.working.frailty
-        weights = np.bincount(sample.copies, problem.weights)
+        weights = np.bincount(sample.copies, problem.weights).astype(float)
         max_iter, tol = self.max_iter or 300, 1e-6 if self.tol is None else self.tol
         n_init = self.n_init or (10 if self.frailty == "discrete" else 1)
         with progress(self.verbose, "maximum likelihood") as bar:
@@ -269,6 +270,14 @@ class BMPHRegressor(PairedDurationEstimator):
         if (flat := estimate.extra.flat).any():
             names = [name for name, lost in zip(problem.names, flat, strict=True) if lost]
             self._complain(flat_message(names), IdentificationWarning)
+        spreads = [name.startswith("frailty_sd") for name in problem.names] & problem.box.free
+        for j in np.flatnonzero(spreads & (estimate.theta == frailties.MAX_SD)):
+            self._complain(
+                f"{problem.names[j]} stopped at its limit of {frailties.MAX_SD:g}, where the "
+                "likelihood still rises. The data cannot tell frailty from duration dependence in "
+                "that hazard: add covariates, use a simpler frailty, or hold it with fixed=.",
+                IdentificationWarning,
+            )
         return estimate
 
     def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
@@ -285,12 +294,10 @@ class BMPHRegressor(PairedDurationEstimator):
     def _as_simulated(self, X: pd.DataFrame) -> pd.DataFrame:
         filled = X.copy()
         for columns in self._varying(X).values():
-            if set(columns) <= set(X.columns) and X[columns].isna().any(axis=None):
-                filled[columns] = (
-                    pd.DataFrame(_periods.read_paths(X, [columns], len(columns))[:, :, 0])
-                    .ffill(axis=1)
-                    .to_numpy()
-                )
+            for before, name in pairwise(c for c in columns if c in X.columns):
+                if (missing := filled[name].isna().to_numpy()).any():
+                    values = [numeric(filled, c, allow_missing=True) for c in (before, name)]
+                    filled[name] = np.where(missing, *values)
         return filled
 
     def posterior_frailty(self, X: Any, y: Any) -> FloatArray:

@@ -8,15 +8,19 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from choicemodels.core._parallel import as_generator, run_tasks
-from choicemodels.duration._bmph_frailty import ROUGH, Frailty, LogNormalFrailty, SharedFrailty
+from choicemodels.core._parameters import make_box
+from choicemodels.duration._bmph_frailty import Frailty, LogNormalFrailty, SharedFrailty
 from choicemodels.duration._bmph_increments import Increments
 from choicemodels.duration._bmph_sample import BMPHSample, Likelihood, to_natural, to_working
 from choicemodels.numerics._box import Box
-from choicemodels.numerics._optimize import Derivatives, Maximum, maximize
+from choicemodels.numerics._optimize import Derivatives, Maximum, maximize, newton_step
 from choicemodels.numerics._types import FloatArray
 
 # The iterations between checks on the quadrature rule and on vanishing increments.
-_STAGE = 8
+_STAGE = 10
+_APPROACH = 3
+# The share of the quadrature nodes in each direction that a rough climb uses.
+_ROUGH = 0.25
 
 
 def default_start(sample: BMPHSample, weights: FloatArray, given: FloatArray) -> FloatArray:
@@ -47,6 +51,28 @@ def default_start(sample: BMPHSample, weights: FloatArray, given: FloatArray) ->
         level = np.log(events[k] / (weights @ np.exp(log_mass - top))) - top
         own[unset] = level + (hazard.log_widths[unset] if hazard.n_gamma else 0.0)
     return theta
+
+
+@dataclass
+class _Objective:
+    """The derivatives for the optimiser, with up to ``cheap`` outer products to begin with.
+
+    Far from the maximum the couple hazard makes the Hessian indefinite, and BHHH steps do better.
+    """
+
+    likelihood: Likelihood
+    weights: FloatArray
+    box: Box
+    cheap: int
+
+    def __call__(self, theta: FloatArray) -> Derivatives:
+        if self.cheap > 0:
+            self.cheap -= 1
+            at = self.likelihood.outer_product(theta, self.weights)
+            if not at.finite() or newton_step(theta, at.gradient, at.curvature, self.box)[1] > 10:
+                return at
+            self.cheap = 0
+        return self.likelihood.derivatives(theta, self.weights)
 
 
 @dataclass(frozen=True)
@@ -87,7 +113,7 @@ class Fitter:
             return self.climb(start), []
         given = start[end:]
         if not frailty.free.any() or not np.isnan(given[frailty.free]).all():
-            return self._refine(np.append(start[:end], frailty.start(given))), []
+            return self._refine(self._rough(np.append(start[:end], frailty.start(given)))), []
 
         plain = self._nested(Frailty(frailty.labels, {})).climb(start[:end]).found
         nested, floor = np.append(plain.theta, frailty.vanished()), plain.at.value
@@ -106,17 +132,17 @@ class Fitter:
 
         quiet = replace(self, callback=None) if n_init > 1 else self
         rough = run_tasks(quiet._rough, [(theta,) for theta in starts], n_jobs=n_jobs)
-        values = [value for value, _ in rough]
-        best = self._refine(starts[0], rough[int(np.argmax(values))][1])
-        if frailty.free.all() and best.found.at.value < floor - 1e-7:
-            near = self._refine(np.append(nested[:end], frailty.start(nested[end:])))
-            exact = near if near.found.at.value >= floor - 1e-7 else self.climb(nested)
-            best = max(best, exact, key=lambda climb: climb.found.at.value)
+        values = [climb.found.at.value for climb in rough]
+        best = self._refine(rough[int(np.argmax(values))])
+        if frailty.free.all() and best.found.at.value < floor + 1e-7:
+            # From the nested model itself the climb may see no slope, so try beside it too.
+            near = self._refine(self._rough(np.append(nested[:end], frailty.start(nested[end:]))))
+            best = near if near.found.at.value > floor + 1e-7 else self.climb(nested)
         return best, values
 
     def _nested(self, frailty: Frailty) -> "Fitter":
         likelihood = replace(self.likelihood, frailty=frailty)
-        box = self._with_frailty_box(Box.unbounded(len(frailty.names)))
+        box = self._with_frailty_box(make_box(frailty.parameters()))
         return replace(self, likelihood=likelihood, box=box, max_iter=300, tol=1e-5, callback=None)
 
     def _with_frailty_box(self, last: Box) -> Box:
@@ -127,12 +153,15 @@ class Fitter:
         ]
         return Box(*parts, block_diag(box.metric[:end, :end], last.metric))  # type: ignore[call-arg]
 
-    def _rough(self, start: FloatArray) -> tuple[float, FloatArray]:
-        climb = replace(self, tol=0.02, max_iter=min(self.max_iter, 100)).climb(start, ROUGH)
-        return climb.found.at.value, climb.natural(climb.found.theta)
+    def _rough(self, start: FloatArray) -> Climb:
+        """Climb most of the way with a coarse rule."""
+        return replace(self, tol=0.02, max_iter=self.max_iter // 3).climb(start, _ROUGH)
 
-    def _refine(self, start: FloatArray, rough: FloatArray | None = None) -> Climb:
-        return self.climb(self._rough(start)[1] if rough is None else rough)
+    def _refine(self, rough: Climb) -> Climb:
+        before = rough.found.path
+        rest = replace(self, max_iter=self.max_iter - len(before))
+        climb = rest.climb(rough.natural(rough.found.theta))
+        return replace(climb, found=replace(climb.found, path=before + climb.found.path))
 
     def climb(self, start: FloatArray, effort: float = 1.0) -> Climb:
         """Climb from natural values, in stages that each have a fixed rule and box."""
@@ -155,10 +184,8 @@ class Fitter:
             likelihood = likelihood.suited_to(theta, effort)
             stage_box = self._with_frailty_box(frailty.box(theta[end:], natural_box))
             stage_box = stage_box.holding(increments.held(theta))
-
-            def derivatives(point: FloatArray, on: Likelihood = likelihood) -> Derivatives:
-                return on.derivatives(point, self.weights)
-
+            far = used == 0 and len(hazards) == 3 and not frailty.names
+            derivatives = _Objective(likelihood, self.weights, stage_box, _APPROACH * far)
             length = min(self.max_iter - used, _STAGE + used // 4 if staged else self.max_iter)
             found = maximize(
                 derivatives, theta, stage_box, max_iter=length, tol=self.tol, callback=self.callback
@@ -173,7 +200,9 @@ class Fitter:
             if used >= self.max_iter or ((found.converged or stalled) and not unfinished):
                 break
         found = replace(found, path=path, converged=found.converged and not unfinished)
-        if found.converged and effort == 1:
+        if not found.at.exact:
+            found.at = likelihood.derivatives(found.theta, self.weights)
+        if found.converged and effort == 1 and frailty.names:
             found = self._settle(likelihood, found, stage_box)
         return Climb(found, likelihood, stage_box)
 

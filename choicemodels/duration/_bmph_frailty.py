@@ -15,13 +15,15 @@ import numpy as np
 
 from choicemodels.core import Parameter
 from choicemodels.numerics._box import Box
+from choicemodels.numerics._complex_step import complex_step
 from choicemodels.numerics._normal_rules import hermite_grid, quasi_random_normals
 from choicemodels.numerics._types import BoolArray, FloatArray
 
-# Nodes in the most demanding direction, relative to `_node_counts`, by number of dimensions.
+# Fewer dimensions can afford a finer rule.
 _EFFORT = {1: 6.0, 2: 2.0, 3: 1.0}
-_MAX_NODES = {1: 3000.0, 2: 250.0**2, 3: 90.0**3}
-ROUGH = 0.3
+
+MAX_SD = 5.0
+"""The largest standard deviation of a log frailty; the cost of a rule grows with its cube."""
 
 Rule = tuple[int, ...]
 """The number of quadrature nodes in each dimension; empty where the points are not a choice."""
@@ -61,13 +63,13 @@ class Frailty:
         """Choose a quadrature rule that is fine enough for these values."""
         return ()
 
-    def resolves(self, working: FloatArray) -> bool:
-        """Return whether a rule that is fine enough is also small enough to be used."""
-        return True
-
     def points(self, working: Any, rule: Rule) -> Any:
         """Return an array of shape (4, n_points): three log frailties, then the mass."""
         return np.array([[0.0], [0.0], [0.0], [1.0]])
+
+    def curvature(self, working: FloatArray, rule: Rule, pull: FloatArray) -> FloatArray:
+        """Return the Hessian of ``sum(pull * points)`` in the parameters that are not fixed."""
+        return np.zeros((0, 0))
 
     def marginal_points(
         self, working: FloatArray, hazards: Sequence[int], effort: float = 1.0
@@ -114,7 +116,7 @@ class SharedFrailty(Frailty):
         self.n_draws = n_draws
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter("frailty_sd", lower=0.0, closed=True)]
+        return [Parameter("frailty_sd", 0.0, MAX_SD, closed=True)]
 
     def factor(self, working: Any) -> Any:
         """Return ``L``, with three rows, such that the log frailties are ``L`` times normals."""
@@ -126,17 +128,23 @@ class SharedFrailty(Frailty):
     def rule(self, working: FloatArray, effort: float = 1.0) -> Rule:
         return () if self.n_draws else _choose_rule(self.factor(working), effort)
 
-    def resolves(self, working: FloatArray) -> bool:
-        counts = _node_counts(self.factor(working), 1.0)
-        return bool(self.n_draws or counts.prod() <= _MAX_NODES[len(counts)])
+    def _normals(self, rule: Rule) -> tuple[FloatArray, FloatArray]:
+        if self.n_draws:
+            return quasi_random_normals(min(len(self.names), len(self.labels)), self.n_draws)
+        return hermite_grid(rule)
 
     def points(self, working: Any, rule: Rule) -> Any:
-        factor = self.factor(working)
-        if self.n_draws:
-            normals, mass = quasi_random_normals(factor.shape[1], self.n_draws)
-        else:
-            normals, mass = hermite_grid(rule)
-        return np.vstack([factor @ normals, mass])
+        normals, mass = self._normals(rule)
+        return np.vstack([self.factor(working) @ normals, mass])
+
+    def curvature(self, working: FloatArray, rule: Rule, pull: FloatArray) -> FloatArray:
+        on_factor = pull[:3] @ self._normals(rule)[0].T
+
+        def slope(point: FloatArray) -> FloatArray:
+            return complex_step(lambda at: np.vdot(on_factor, self.factor(at)), point)
+
+        steps = 1e-5 * np.eye(len(working))
+        return np.array([slope(working + h) - slope(working - h) for h in steps]) / 2e-5
 
     def marginal_points(
         self, working: FloatArray, hazards: Sequence[int], effort: float = 1.0
@@ -152,7 +160,8 @@ class SharedFrailty(Frailty):
         return factor @ rng.standard_normal((factor.shape[1], n))
 
     def box(self, working: FloatArray, natural: Box) -> Box:
-        return Box.unbounded(len(working)).holding(~natural.free)
+        limit = np.where(natural.lower == 0, MAX_SD, np.inf)
+        return replace(natural, lower=-limit, upper=limit, closed=np.isfinite(limit))
 
     def start(self, given: FloatArray, rng: np.random.Generator | None = None) -> FloatArray:
         # Zero is a stationary point, whatever the data.
@@ -163,7 +172,7 @@ class SharedFrailty(Frailty):
         return [(0, 0.0)] * bool(abs(working[0]) < 0.05)
 
     def statuses(self, working: FloatArray) -> tuple[BoolArray, BoolArray]:
-        return working == 0, np.zeros(1, bool)
+        return np.isin(np.abs(working), (0, MAX_SD)), np.zeros(1, bool)
 
 
 class LogNormalFrailty(SharedFrailty):
@@ -192,7 +201,7 @@ class LogNormalFrailty(SharedFrailty):
         self.angles = [place(*pair) for pair in combinations(self.order, 2)]
 
     def parameters(self) -> list[Parameter]:
-        spreads = [Parameter(f"frailty_sd_{k}", lower=0.0, closed=True) for k in self.labels]
+        spreads = [Parameter(f"frailty_sd_{k}", 0.0, MAX_SD, closed=True) for k in self.labels]
         return spreads + [
             Parameter(f"frailty_corr_{j}_{k}", -1.0, 1.0, closed=True)
             for j, k in combinations(self.labels, 2)
@@ -236,8 +245,7 @@ class LogNormalFrailty(SharedFrailty):
         box = super().box(working, natural).holding(self.statuses(working)[1])
         # A change of sign would reverse a fixed correlation.
         tied = [k for j, pair in enumerate(self.pairs) if not self.free[self.n + j] for k in pair]
-        signed = ~np.isin(np.arange(len(working)), tied)
-        return replace(box, lower=np.where(signed, -np.inf, 0.0), closed=~signed)
+        return replace(box, lower=np.where(np.isin(np.arange(len(working)), tied), 0.0, box.lower))
 
     def start(self, given: FloatArray, rng: np.random.Generator | None = None) -> FloatArray:
         n, spread = self.n, np.arange(len(given)) < self.n
@@ -259,7 +267,9 @@ class LogNormalFrailty(SharedFrailty):
     def statuses(self, working: FloatArray) -> tuple[BoolArray, BoolArray]:
         zero = working[: self.n] == 0
         idle = np.append(np.zeros(self.n, bool), [zero[j] | zero[k] for j, k in self.pairs])
-        bound = np.append(zero, np.abs(np.sin(working[self.n :])) < 1e-12)
+        bound = np.append(
+            zero | (np.abs(working[: self.n]) == MAX_SD), np.abs(np.sin(working[self.n :])) < 1e-12
+        )
         if self.n == 3:
             bound[self.angles[2]] |= bound[self.angles[:2]].any()
         return bound & ~idle, idle
@@ -311,6 +321,18 @@ class DiscreteFrailty(Frailty):
         absent = np.zeros((3 - self.n, logs.shape[1]))
         return np.vstack([logs, absent, self.to_natural(working)[self.n :]])
 
+    def curvature(self, working: FloatArray, rule: Rule, pull: FloatArray) -> FloatArray:
+        n, free = self.n, self.free[self.n :]
+        hessian, total = np.zeros((len(working), len(working))), working[n:][free].sum()
+        if total > 0:
+            rate = (1 - working[n:][~free].sum()) / total
+            slopes = rate * free[:, None] * (np.eye(len(free)) - working[n:] * free / total)
+            by_gap = (self.centred * pull[:n].sum(axis=1))[:, None] * self.low @ slopes.T
+            by_mass = slopes @ pull[3] + working[:n] @ by_gap
+            hessian[:n, n:], hessian[n:, :n] = by_gap, by_gap.T
+            hessian[n:, n:] = -(by_mass[:, None] + by_mass) / total
+        return hessian
+
     def draw(self, working: FloatArray, n: int, rng: np.random.Generator) -> FloatArray:
         points = self.points(working, ())
         return points[:3, rng.choice(points.shape[1], n, p=points[3] / points[3].sum())]
@@ -341,25 +363,21 @@ class DiscreteFrailty(Frailty):
         return self.to_natural(working)
 
     def statuses(self, working: FloatArray) -> tuple[BoolArray, BoolArray]:
-        return working == 0, np.zeros(len(working), bool)
+        idle = (np.arange(len(working)) >= self.n) & ~working[: self.n].any()
+        return (working == 0) & ~idle, idle
 
 
 def _sign(values: Any) -> FloatArray:
     return np.where(np.real(values) < 0, -1.0, 1.0)
 
 
-def _node_counts(factor: FloatArray, effort: float) -> FloatArray:
+def _choose_rule(factor: FloatArray, effort: float) -> Rule:
     """Return the nodes needed along each column of ``factor``.
 
     A couple's likelihood is a bump of width about one in each log frailty, and Hermite nodes are
     about ``pi / sqrt(n)`` apart, so the count must grow with the square of the loading.
+    Hazards that load on the same normal sharpen the bump together.
     """
-    loading = np.abs(factor).max(axis=0)
-    return 3 + effort * _EFFORT[len(loading)] * (5 * loading + 9 * loading**2)
-
-
-def _choose_rule(factor: FloatArray, effort: float) -> Rule:
-    counts = _node_counts(factor, effort)
-    while counts.prod() > _MAX_NODES[len(counts)] * effort ** len(counts) or counts.max() > 3000:
-        counts = 3 + 0.95 * (counts - 3)
+    loading = np.linalg.norm(factor, 4, axis=0)
+    counts = 3 + effort * _EFFORT[len(loading)] * (5 * loading + 9 * loading**2)
     return tuple(int(count) for count in np.rint(counts))

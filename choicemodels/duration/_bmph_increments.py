@@ -95,7 +95,7 @@ class Increments:
         for which in [fading] * bool(fading.sum() > 1) + list(np.diag(fading)[fading]):
             point = np.where(which, NO_HAZARD, theta)
             if (point != theta).any():
-                there = self.weights @ likelihood.log_likelihood(point)
+                there = float(self.weights @ likelihood.log_likelihood(point))
                 if there >= value - 1e-9:
                     theta, value = point, there
         waiting = zero & self.ordinary & (self.releases < 3)

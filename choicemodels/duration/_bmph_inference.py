@@ -10,8 +10,9 @@ from choicemodels.core._likelihood import as_estimate
 from choicemodels.core._problem import Estimate
 from choicemodels.duration._bmph_fit import Climb
 from choicemodels.duration._bmph_increments import Increments
-from choicemodels.duration._bmph_sample import BMPHSample, complex_step
+from choicemodels.duration._bmph_sample import BMPHSample
 from choicemodels.numerics._box import Box
+from choicemodels.numerics._complex_step import complex_step
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 
@@ -46,7 +47,7 @@ def describe(
     zero = increments.zero(found.theta)
     bound, idle = (np.append(np.zeros(end, bool), m) for m in frailty.statuses(found.theta[end:]))
     box = climb.box.holding(bound | idle)
-    jacobian = np.eye(len(names))
+    jacobian: FloatArray = np.eye(len(names))
     if frailty.names:
         jacobian = complex_step(climb.natural, found.theta).T
 
@@ -60,16 +61,23 @@ def describe(
     def report(working: FloatArray) -> FloatArray:
         return np.clip(climb.natural(increments.finish(working)), natural.lower, natural.upper)
 
-    theta = report(found.theta)
+    theta = np.where(idle & (natural.lower < 0), 0.0, report(found.theta))
     for edge in (natural.lower, natural.upper):
         theta = np.where(natural.closed & (np.abs(theta - edge) < 1e-12), edge, theta)
     path = [(report(point), value, distance) for point, value, distance in found.path]
     estimate = as_estimate(replace(found, theta=theta, path=path), problem.names, max_iter)
     estimate.at, estimate.extra = None, Inference(climb, box, jacobian, flat)
-    estimate.held = zero | increments.certain | bound
+    correlation = np.flatnonzero(natural.lower == -1)
+    singular = np.zeros(len(names), bool)
+    if len(correlation) == 3 and bound[correlation].any():
+        singular[correlation] = _singular_correlations(
+            theta[correlation], jacobian[-3:], natural.free[-3:]
+        )
+        bound[correlation] = False
+        singular &= natural.free & ~idle
+    estimate.held = zero | increments.certain | bound | singular
     estimate.unidentified = (flat | idle | increments.unseen) & natural.free & ~estimate.held
     estimate.facts["Condition number"] = f"{condition:.1e}"
-    singular = bound & (np.abs(theta) % 1 != 0)
     for which, note in (
         (zero, "An increment of zero, whose logarithm is shown as -9999: {}."),
         (
@@ -78,12 +86,26 @@ def describe(
             "shown only stands for that: {}.",
         ),
         (increments.unseen, "Nobody is at risk, so the rate of the interval before is shown: {}."),
-        (idle & natural.free, "A frailty with no variance has no correlation: {}."),
+        (idle & natural.free, "These have no effect, since a frailty does not vary: {}."),
         (singular, "The frailties' correlation matrix is singular, which bounds {}."),
     ):
         if which.any():
             estimate.notes.append(note.format(", ".join(names[which])))
     return estimate
+
+
+def _singular_correlations(values: FloatArray, rows: FloatArray, free: BoolArray) -> BoolArray:
+    """Return which of three correlations with a singular matrix have no standard error.
+
+    That is all of them, unless a single one is perfect. The other two are then one parameter, and
+    their ``rows`` of the Jacobian are made to say so.
+    """
+    perfect = np.abs(values) == 1
+    if perfect.sum() != 1 or not free[~perfect].all():
+        return np.ones(3, bool)
+    signs = np.array([[1.0], values[perfect]])
+    rows[~perfect] = signs * (signs * rows[~perfect]).mean(axis=0)
+    return perfect
 
 
 def flat_message(names: list[str]) -> str:

@@ -3,7 +3,8 @@
 `integrate` gives the integral ``q`` of each span and its gradient. `without_frailty` or
 `with_frailty` gives the log-likelihood ``l``, ``slope[j] = q_j dl/dq_j`` and
 ``bend[j, j'] = q_j q_j' d2l/dq_j dq_j'``. `accumulate` joins the two by the chain rule. Each
-writes into zeroed arrays, and skips the derivatives if their arrays have no rows.
+writes into zeroed arrays, and skips the derivatives if their arrays have no rows. Unsigned indices
+spare the innermost loops a check for negative ones.
 """
 
 import math
@@ -20,6 +21,21 @@ _LOG_CAP = 200.0
 _HAZARD_OF_SPAN = np.array([0, 0, 1, 1, 2, 2, 2])
 # The z that each span adds to, if spouse 1 is f and if spouse 2 is.
 _Z_OF_SPAN = np.array([[0, 2, 0, 3, 0, 1, 3], [0, 3, 0, 2, 0, 1, 3]])
+
+
+@kernel
+def _segment(alpha: float, low: float, high: float) -> tuple[float, float, float, float]:
+    """Write the growth of ``t^alpha`` between two log times as ``part * exp(power)``.
+
+    Returns ``part``, ``power``, and the growth's two derivatives in ``alpha`` over the growth.
+    """
+    if low == high:
+        return alpha, (alpha - 1) * high, high + 1 / alpha, high * (high + 2 / alpha)
+    if low == -np.inf:
+        return 1.0, alpha * high, high, high * high
+    part = -math.expm1(alpha * (low - high))
+    tilt = (high - low) * (1 - part) / part
+    return part, alpha * high, high + tilt, high * high + tilt * (low + high)
 
 
 @kernel
@@ -44,13 +60,15 @@ def integrate(
     """Integrate one hazard over its spans, from ``first`` up to ``last``.
 
     In piece ``p`` the integrated hazard grows as ``exp(level[p] + x'b + z[p]'d) t^alpha``.
-    ``rows`` gets the gradient of ``log q`` and ``second`` gets ``(d2q/dalpha2) / q``. With
-    time-varying covariates, ``shares`` gets each piece's part of ``q`` and of ``dq/dalpha``.
+    ``rows`` gets the gradient of ``log q``, ``second`` gets ``(d2q/dalpha2) / q``, and ``shares``
+    gets each piece's part of ``q`` and of ``dq/dalpha``.
     """
     n_x, n_z, derive = x.shape[1], z.shape[2], len(rows) > 0
     at_x = n_alpha + n_gamma
     at_z = at_x + n_x
-    log_alpha = math.log(alpha)
+    whole = np.zeros((len(level), 4))
+    for k in range(len(level) - 1):
+        whole[k, 0], whole[k, 1], whole[k, 2], whole[k, 3] = _segment(alpha, edges[k], edges[k + 1])
     for i in range(len(x)):
         index = 0.0
         for c in range(n_x):
@@ -59,36 +77,25 @@ def integrate(
             a, b = start[i, j], stop[i, j]
             if b == -np.inf:
                 continue
+            begin = 0
+            while edges[begin + 1] < b and edges[begin + 1] <= a:
+                begin += 1
             total = d1 = d2 = 0.0
-            for p in range(len(level)):
-                if edges[p] >= b:
-                    break
-                if edges[p + 1] < b and edges[p + 1] <= a:
-                    continue
-                low = a if a > edges[p] else edges[p]
-                high = b if b < edges[p + 1] else edges[p + 1]
-                power = index + level[p] + alpha * high
-                for c in range(n_z):
-                    power += z[i, p, c] * beta[n_x + c]
-                part, tilt = 1.0, 0.0
-                if low == high:
-                    power, tilt = power + log_alpha - high, 1 / alpha
-                elif low > -np.inf:
-                    part = -math.expm1(alpha * (low - high))
-                    tilt = (high - low) * (1 - part) / part
+            end = begin
+            while edges[end] < b:
+                p, end = np.uint64(end), end + 1
+                low, high = edges[p], edges[end]
+                if a <= low and high <= b:
+                    part, power, one, two = whole[p, 0], whole[p, 1], whole[p, 2], whole[p, 3]
                 else:
-                    low = 0.0
+                    part, power, one, two = _segment(alpha, max(a, low), min(b, high))
+                power += index + level[p]
+                for c in range(n_z):
+                    power += z[i, p, c] * beta[np.uint64(n_x + c)]
                 mass = part * math.exp(power if power < _LOG_CAP else _LOG_CAP)
-                total += mass
+                total, d1, d2 = total + mass, d1 + mass * one, d2 + mass * two
                 if derive:
-                    d1 += mass * (high + tilt)
-                    d2 += mass * (high * high + tilt * (low + high))
-                    if n_gamma:
-                        rows[i, j, p] = mass
-                    for c in range(n_z):
-                        rows[i, j, at_z + c] += mass * z[i, p, c]
-                    if n_z:
-                        shares[i, j, p, 0], shares[i, j, p, 1] = mass, mass * (high + tilt)
+                    shares[i, j, p, 0], shares[i, j, p, 1] = mass, mass * one
             if total < 1e-280:
                 continue
             q[i, j] = total
@@ -97,12 +104,15 @@ def integrate(
                 second[i, j] = d2 * scale
                 if n_alpha:
                     rows[i, j, 0] = d1 * scale
-                for p in range(n_gamma):
-                    rows[i, j, p] *= scale
+                for piece in range(begin, end if n_gamma else 0):
+                    rows[i, j, piece] = shares[i, j, piece, 0] * scale
                 for c in range(n_x):
-                    rows[i, j, at_x + c] = x[i, c]
+                    rows[i, j, np.uint64(at_x + c)] = x[i, c]
                 for c in range(n_z):
-                    rows[i, j, at_z + c] *= scale
+                    mean = 0.0
+                    for piece in range(begin, end):
+                        mean += shares[i, j, np.uint64(piece), 0] * z[i, np.uint64(piece), c]
+                    rows[i, j, np.uint64(at_z + c)] = mean * scale
 
 
 @kernel
@@ -284,6 +294,43 @@ def accumulate(
                     left = scale * rows[i, j, a]
                     for b in range(width if left != 0 else 0):
                         hessian[np.uint64(at + a), np.uint64(to + b)] += left * rows[i, k, b]
+
+
+@kernel
+def pull_pieces(
+    z: FloatArray,
+    rates: FloatArray,
+    shares: FloatArray,
+    first: int,
+    last: int,
+    plain: FloatArray,
+    pulls: FloatArray,
+    pieces: IntArray,
+) -> int:
+    """List the pieces of couples' time that one hazard's spans touch, and return their number.
+
+    A column of ``plain`` gets a piece's ``z``. One of ``pulls`` gets the derivative of the
+    likelihood in its log hazard, and that derivative's own in ``alpha``; ``rates`` is ``dl/dq``.
+    """
+    count, own = 0, np.uint64(first)
+    # A hazard has two spans or three; a third of weight zero keeps the loop free of branches.
+    middle, final, third = own + np.uint64(1), np.uint64(last - 1), last - first - 2
+    for i in range(len(z)):
+        a, b, c = rates[i, own], rates[i, middle], third * rates[i, final]
+        for p in range(z.shape[1]):
+            pull = (
+                a * shares[i, own, p, 0] + b * shares[i, middle, p, 0] + c * shares[i, final, p, 0]
+            )
+            tilt = (
+                a * shares[i, own, p, 1] + b * shares[i, middle, p, 1] + c * shares[i, final, p, 1]
+            )
+            if pull != 0 or tilt != 0:
+                at = np.uint64(count)
+                pulls[0, at], pulls[1, at], pieces[at] = pull, tilt, p
+                for k in range(z.shape[2]):
+                    plain[k, at] = z[i, p, k]
+                count += 1
+    return count
 
 
 @kernel

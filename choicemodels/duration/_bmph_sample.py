@@ -8,19 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from choicemodels.core import Sample
+from choicemodels.core._design import gram
 from choicemodels.duration import _bmph_kernels as kernels
 from choicemodels.duration._bmph_cells import FIRST_SPAN, Cells
 from choicemodels.duration._bmph_frailty import Frailty, Rule
 from choicemodels.duration._bmph_hazards import NO_HAZARD, Hazard
+from choicemodels.duration._bmph_separate import SeparateWeibulls
 from choicemodels.duration._outcomes import Durations
+from choicemodels.numerics._complex_step import complex_step
 from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import FloatArray, IntArray
-
-
-def complex_step(function: Callable[[Any], Any], point: FloatArray) -> FloatArray:
-    """Return an analytic function's derivatives, with the arguments on the first axis."""
-    return np.array([function(point + 1e-30j * unit).imag * 1e30 for unit in np.eye(len(point))])
 
 
 def distinct_rows(hazards: Sequence[Hazard], *more: np.ndarray) -> tuple[IntArray, IntArray]:
@@ -68,6 +66,10 @@ class Likelihood(Sample):
         """Where each hazard's parameters start, and then the frailty's."""
         return np.cumsum([0, *(hazard.size for hazard in self.hazards)])
 
+    @cached_property
+    def _separate(self) -> SeparateWeibulls | None:
+        return None if self.frailty.names else SeparateWeibulls.detect(self.hazards, self.cells)
+
     def take(self, rows: IntArray) -> "Likelihood":
         """Return the likelihood of some couples."""
         hazards = [hazard.take(rows) for hazard in self.hazards]
@@ -75,20 +77,38 @@ class Likelihood(Sample):
 
     def suited_to(self, theta: FloatArray, effort: float = 1.0) -> "Likelihood":
         """Return a copy with the quadrature rule that these values need."""
-        return replace(self, rule=self.frailty.rule(theta[self.offsets[-1] :], effort))
+        rule = self.frailty.rule(theta[self.offsets[-1] :], effort)
+        return self if rule == self.rule else replace(self, rule=rule)
 
     def log_likelihood(self, theta: FloatArray) -> FloatArray:
         mixture = self._mixture(theta, derive=False)
-        return np.concatenate(
-            self._map(lambda rows: self._evaluate(theta, rows, mixture, None)[0], mixture)
-        )
+
+        def values(rows: slice) -> FloatArray:
+            q = self._integrals(theta, rows, derive=False)[0]
+            return self._mix(q, rows, mixture, np.zeros(0))[0]
+
+        return np.concatenate(self._map(values, mixture))
 
     def scores(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        mixture, ones = self._mixture(theta, derive=True), np.ones(self.n_units)
-        parts = self._map(lambda rows: self._evaluate(theta, rows, mixture, ones)[:2], mixture)
+        mixture = self._mixture(theta, derive=True)
+        parts = self._map(lambda rows: self._scores(theta, rows, mixture), mixture)
         return np.concatenate([p[0] for p in parts]), np.vstack([p[1] for p in parts])
 
+    def outer_product(self, theta: FloatArray, weights: FloatArray) -> Derivatives:
+        """Return `derivatives` with the scores' outer product in place of the Hessian."""
+        mixture = self._mixture(theta, derive=True)
+
+        def sums(rows: slice) -> tuple[Any, ...]:
+            with np.errstate(all="ignore"):
+                values, scores = self._scores(theta, rows, mixture)
+                return weights[rows] @ values, weights[rows] @ scores, gram(scores, weights[rows])
+
+        value, gradient, product = _totals(self._map(sums, mixture))
+        return Derivatives(float(value), gradient, product)
+
     def derivatives(self, theta: FloatArray, weights: FloatArray) -> Derivatives:
+        if self._separate is not None:
+            return self._separate.derivatives(theta, weights)
         mixture, end = self._mixture(theta, derive=True), self.offsets[-1]
 
         def sums(rows: slice) -> tuple[Any, ...]:
@@ -96,17 +116,9 @@ class Likelihood(Sample):
                 values, scores, hessian, pull = self._evaluate(theta, rows, mixture, weights)
                 return weights[rows] @ values, weights[rows] @ scores, hessian, pull
 
-        value, gradient, hessian, pull = map(sum, zip(*self._map(sums, mixture), strict=True))
+        value, gradient, hessian, pull = _totals(self._map(sums, mixture))
         if mixture is not None:
-            # The points are not linear in the parameters: difference their exact derivatives.
-            def slope(point: FloatArray) -> FloatArray:
-                return complex_step(
-                    lambda at: np.vdot(pull, self.frailty.points(at, self.rule)), point
-                )
-
-            here = theta[end:]
-            steps = 1e-7 * np.eye(len(here))
-            hessian[end:, end:] += (np.array([slope(here + h) for h in steps]) - slope(here)) / 1e-7
+            hessian[end:, end:] += self.frailty.curvature(theta[end:], self.rule, pull)
         hessian = np.triu(hessian) + np.triu(hessian, 1).T
         return Derivatives(float(value), gradient, -hessian, exact=True)
 
@@ -128,7 +140,7 @@ class Likelihood(Sample):
             return None
         working = theta[self.offsets[-1] :]
         v, mass = as_frailties(self.frailty.points(working, self.rule))
-        jacobian = np.zeros((0, 4, len(mass)))
+        jacobian: FloatArray = np.zeros((0, 4, len(mass)))
         if derive:
             jacobian = complex_step(lambda at: self.frailty.points(at, self.rule), working)
         moves = jacobian * np.vstack([mass, mass, mass, np.ones(len(mass))])
@@ -148,7 +160,7 @@ class Likelihood(Sample):
         """Return the arrays that `integrate` fills."""
         start, stop = self.cells.start[rows], self.cells.stop[rows]
         shape = (len(start) * derive, start.shape[1])
-        n_pieces = max(len(h.breaks) * bool(h.z.shape[2]) for h in self.hazards)
+        n_pieces = max(len(hazard.breaks) for hazard in self.hazards)
         width = max(hazard.size for hazard in self.hazards)
         arrays = (
             np.zeros(start.shape),
@@ -178,18 +190,29 @@ class Likelihood(Sample):
         kernels.with_frailty(q, code, *mixture[:3], weights, *out, *more)
         return *out, *more
 
+    def _scores(
+        self, theta: FloatArray, rows: slice, mixture: _Mixture | None
+    ) -> tuple[FloatArray, FloatArray]:
+        q, gradients, _, _ = self._integrals(theta, rows, derive=True)
+        weightless, scores = np.zeros(len(q)), np.zeros((len(q), len(theta)))
+        values, slope, bend, cross, _ = self._mix(q, rows, mixture, weightless)
+        unused = np.zeros((len(theta), len(theta)))
+        kernels.accumulate(gradients, slope, bend, weightless, self.offsets, scores, unused)
+        if mixture is not None:
+            scores[:, self.offsets[-1] :] = cross[:, 7]
+        return values, scores
+
     def _evaluate(
-        self, theta: FloatArray, rows: slice, mixture: _Mixture | None, weights: FloatArray | None
+        self, theta: FloatArray, rows: slice, mixture: _Mixture | None, weights: FloatArray
     ) -> tuple[Any, ...]:
         """Return values, scores, the Hessian's upper triangle and the gradient in the points."""
-        w = np.zeros(0) if weights is None else np.array(weights[rows], dtype=float)
-        q, gradients, second, shares = self._integrals(theta, rows, derive=weights is not None)
+        w = np.array(weights[rows], dtype=float)
+        q, gradients, second, shares = self._integrals(theta, rows, derive=True)
         values, slope, bend, cross, table = self._mix(q, rows, mixture, w)
-        if weights is None:
-            return (values,)
         scores, hessian = np.zeros((len(q), len(theta))), np.zeros((len(theta), len(theta)))
         kernels.accumulate(gradients, slope, bend, w, self.offsets, scores, hessian)
         weighted, end = slope * w[:, None], self.offsets[-1]
+        rates, in_alpha = weighted / np.maximum(q, 1e-280), w @ (slope * second)
         if mixture is not None:
             scores[:, end:] = cross[:, 7]
             cross = cross[:, : q.shape[1]] * w[:, None, None]
@@ -197,10 +220,10 @@ class Likelihood(Sample):
         for k, hazard in enumerate(self.hazards):
             own, spans = slice(*self.offsets[k : k + 2]), slice(*FIRST_SPAN[k : k + 2])
             hessian[own, own] += _curvature_of_integrals(
-                hazard.take(rows),
-                scores[:, own] * w[:, None],
-                *(array[:, spans] for array in (weighted, q, second, shares)),
+                hazard.take(rows), spans, scores[:, own], w, rates, shares
             )
+            if hazard.n_alpha:
+                hessian[own.start, own.start] += in_alpha[spans].sum()
             if mixture is not None:
                 part = gradients[:, spans, : hazard.size]
                 hessian[own, end:] = np.tensordot(part, cross[:, spans], ((0, 1), (0, 1)))
@@ -212,32 +235,40 @@ class Likelihood(Sample):
         return values, scores, hessian, np.vstack([table[:3, 3] * mixture.mass, table[3, 3]])
 
 
+def _totals(parts: list[tuple[Any, ...]]) -> list[Any]:
+    return [sum(column) for column in zip(*parts, strict=True)]
+
+
 def _curvature_of_integrals(
     hazard: Hazard,
+    spans: slice,
     scores: FloatArray,
-    slope: FloatArray,
-    q: FloatArray,
-    second: FloatArray,
+    weights: FloatArray,
+    rates: FloatArray,
     shares: FloatArray,
 ) -> FloatArray:
-    """Return ``sum dl/dq d2q`` over one hazard's spans; ``scores`` and ``slope`` are weighted."""
+    """Return the upper triangle of ``sum dl/dq d2q`` for one hazard, but for ``alpha``'s own term.
+
+    ``rates`` is ``dl/dq`` times the weights.
+    """
     total = np.zeros((hazard.size, hazard.size))
     n_base, n_z = hazard.n_alpha + hazard.n_gamma, hazard.z.shape[2]
     constant, varying = slice(n_base, hazard.size - n_z), slice(hazard.size - n_z, None)
-    total[constant] = hazard.x.T @ scores
+    total[constant] = (hazard.x.T * weights) @ scores
     total[:, constant] = total[constant].T
-    if hazard.n_alpha:
-        total[0, 0] = np.einsum("ij,ij->", slope, second)
-    elif hazard.n_gamma:
-        total[:n_base, :n_base] = np.diag(scores[:, :n_base].sum(axis=0))
+    if hazard.n_gamma:
+        total[:n_base, :n_base] = np.diag(weights @ scores[:, :n_base])
     if n_z:
-        by_piece = np.einsum("ij,ijpc->cip", slope / np.where(q > 0, q, 1.0), shares)
-        flat, pulled = hazard.z.reshape(-1, n_z), hazard.z * by_piece[0][:, :, None]
-        total[varying, varying] = pulled.reshape(-1, n_z).T @ flat
+        room = hazard.z.size // n_z
+        arrays = np.empty((n_z, room)), np.empty((2, room)), np.empty(room, np.intp)
+        count = kernels.pull_pieces(hazard.z, rates, shares, spans.start, spans.stop, *arrays)
+        z, (pull, tilt), piece = (array[..., :count] for array in arrays)
+        pulled = z * pull
+        total[varying, varying] = pulled @ z.T
         if hazard.n_alpha:
-            total[0, varying] = by_piece[1].ravel() @ flat
+            total[0, varying] = z @ tilt
         elif hazard.n_gamma:
-            total[:n_base, varying] = pulled.sum(axis=0)
+            total[:n_base, varying] = np.transpose([np.bincount(piece, v, n_base) for v in pulled])
     return total
 
 
@@ -262,7 +293,8 @@ class BMPHSample(Sample):
 
     def __init__(self, working: Likelihood, durations: Durations) -> None:
         self.working, self.durations, self.n_units = working, durations, working.n_units
-        self.distinct, self.copies = working, np.arange(self.n_units)
+        self.distinct = working
+        self.copies: IntArray = np.arange(self.n_units)
         if working.frailty.names:
             cells = working.cells
             rows, copies = distinct_rows(working.hazards, cells.start, cells.stop, cells.code)

@@ -36,7 +36,7 @@ def require_paths(
             wanted = np.logical_or.accumulate(~missing[:, ::-1, c], axis=1)[:, ::-1]
             wanted[:, 0] = True
         bad = missing[:, :, c] & wanted
-        for p in np.flatnonzero(bad.any(axis=0)):
+        for p in np.flatnonzero(bad.any(axis=0)).tolist():
             _frames.require(X[names[p]], ~bad[:, p], "has a missing value (NaN)", remedy)
 
 
@@ -101,7 +101,9 @@ def widen_periods(
     _frames.require(frame[time], rank == period, "follows a gap", remedy)
     present = np.bincount(member, minlength=len(ids) * len(labels)).reshape(len(ids), -1) > 0
     remedy = "Give rows for both spouses, or drop the couple."
-    _frames.require(frame[unit], present.all(axis=1)[couple], "has only one spouse", remedy)
+    _frames.require(
+        frame[unit], present[couple, 0] & present[couple, -1], "has only one spouse", remedy
+    )
 
     wide: list[tuple[str, Any]] = []
     first = np.unique(member, return_index=True)[1].reshape(present.shape)

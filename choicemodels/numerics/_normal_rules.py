@@ -30,16 +30,15 @@ def hermite_grid(counts: tuple[int, ...]) -> tuple[FloatArray, FloatArray]:
 def quasi_random_normals(n_dimensions: int, n_draws: int) -> tuple[FloatArray, FloatArray]:
     """Return at least ``n_draws`` fixed draws in up to three dimensions, with equal weights.
 
-    They are a Hammersley set in one orthant and its mirror images, scaled to unit variance. The
+    They are a Kronecker sequence in one orthant and its mirror images, with unit variance. The
     symmetry keeps an expectation even in each variable's loading. Do not write to them.
     """
     signs = np.array(list(product((1.0, -1.0), repeat=n_dimensions))).T
     count = -(-n_draws // signs.shape[1])
     ranks = [np.arange(count)]
-    for base in (2, 3)[: n_dimensions - 1]:
-        places = base ** np.arange(int(np.log(count) / np.log(base)) + 2)
-        reversed_digits = (np.arange(count)[:, None] // places % base) @ places[::-1]
-        ranks.append(np.argsort(np.argsort(reversed_digits)))
+    # Counting from the largest draw and starting at a half keeps the extremes from coinciding.
+    for step in ((5**0.5 - 1) / 2, 2**0.5)[: n_dimensions - 1]:
+        ranks.append(np.argsort(np.argsort((0.5 + step * ranks[0][::-1]) % 1)))
     # Each size is the root mean square of the normal over its stratum, which keeps the variance.
     edges = ndtri(0.5 + np.arange(count) / count / 2)
     tails = np.append(edges * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), 0.0)

@@ -1,0 +1,182 @@
+"""Predicted against empirical hazards, for the models of paired durations."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from choicemodels.core._checks import check_number
+from choicemodels.core._delta import covariance_root
+from choicemodels.core._parameters import make_box
+from choicemodels.core._weights import read_row_weights
+from choicemodels.duration._base import PairedDurationEstimator
+from choicemodels.duration._outcomes import Durations, read_durations, snap
+from choicemodels.numerics._differences import directional_differences
+from choicemodels.numerics._types import FloatArray
+from choicemodels.plotting._axes import get_axes
+from choicemodels.workflow._unwrap import unwrap
+
+# The band's width is computed on at most this many couples.
+_BAND_SAMPLE = 500
+
+
+def _edges(durations: Durations, interval: float | None, breaks: Any) -> FloatArray:
+    if breaks is not None:
+        edges = np.append(0.0, np.asarray(breaks, dtype=float))
+        if len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
+            raise ValueError(f"breaks={breaks!r} must be finite, positive and increasing.")
+        return edges if interval is None else snap(edges, interval) * interval
+    ends = durations.upper[durations.event]
+    if not len(ends):
+        raise ValueError("y has no events, so there are no hazards to plot.")
+    last = np.quantile(ends, 0.98, method="higher")
+    if interval is not None:
+        count = np.ceil(snap(np.asarray(last), interval))
+        step = np.ceil(count / 20)
+        return np.arange(count // step + 1) * step * interval
+    bounds = np.unique([0.0, *durations.lower.ravel(), *ends])
+    bounds = bounds[bounds <= last]
+    return bounds if len(bounds) <= 21 and not durations.exact.any() else np.linspace(0, last, 13)
+
+
+def hazard_table(
+    model: PairedDurationEstimator,
+    X: Any,
+    y: Any,
+    breaks: Any = None,
+    sample_weight: Any = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Return the numbers that `plot_hazards` draws, by spouse and end of interval."""
+    check_number("alpha", alpha, above=0, below=1)
+    frame, outcomes = model._read_data(X, y)
+    durations = read_durations(outcomes, model.interval)
+    edges = _edges(durations, model.interval, breaks)
+    weights = read_row_weights(X, sample_weight)
+    weights = np.ones(len(frame)) if weights is None else weights
+
+    lower, upper = durations.lower[:, None], durations.upper[:, None]
+    start, stop = edges[:-1, None], edges[1:, None]
+    ended = (lower >= start) & (upper > start) & (upper <= stop)
+    outlasted = (lower >= stop) & (upper > stop)
+    # The life-table rule: a spell censored inside an interval counts for the part that was seen.
+    seen = np.where(np.isinf(upper), np.clip((lower - start) / (stop - start), 0, 1), 0.0)
+    at_risk = weights[:, None, None] * np.where(ended | outlasted, 1.0, seen)
+    vague = np.isfinite(upper) & (lower < stop) & (upper > start) & ~ended & ~outlasted
+    if vague.any():
+        raise ValueError(
+            "Some events are not known to fall in a single interval of the plot. Give the ends of "
+            "intervals that no couple's bounds straddle in breaks=."
+        )
+
+    def predicted(fitted: PairedDurationEstimator, rows: Any) -> FloatArray:
+        alive = fitted.marginal_survival(frame.iloc[rows], edges)
+        hazards = 1 - alive[:, 1:] / np.maximum(alive[:, :-1], 1e-300)
+        return (at_risk[rows] * hazards).sum(axis=0) / np.maximum(at_risk[rows].sum(axis=0), 1e-300)
+
+    count = at_risk.sum(axis=0)
+    mean, error = predicted(model, slice(None)), np.full(count.shape, np.nan)
+    if (root := covariance_root(model)).shape[1]:
+        # Systematic sampling in order of duration keeps every risk set represented.
+        order = np.argsort(-durations.lower.sum(axis=1), kind="stable")
+        rows, names = order[:: -(-len(order) // _BAND_SAMPLE)], model.params_.index
+
+        def at(theta: FloatArray) -> FloatArray:
+            return predicted(model.with_params(dict(zip(names, theta, strict=True))), rows)
+
+        box = make_box(model._parameters())
+        slopes = directional_differences(at, model._theta, root, box, step=0.02)
+        error = np.where(at_risk[rows].any(axis=0), np.linalg.norm(slopes, axis=-1), np.nan)
+    # A normal band for the log integrated hazard stays between zero and one.
+    inside = np.clip(mean, 1e-12, 1 - 1e-12)
+    total = -np.log1p(-inside)
+    ratio = np.exp(np.minimum(ndtri(1 - alpha / 2) * error / ((1 - inside) * total), 50.0))
+    columns = {
+        "at_risk": count,
+        "empirical": np.tensordot(weights, ended, 1) / np.maximum(count, 1e-300),
+        "predicted": mean,
+        "lower": -np.expm1(-total / ratio),
+        "upper": -np.expm1(-total * ratio),
+    }
+    index = pd.MultiIndex.from_product([(1, 2), edges[1:]], names=["spouse", "time"])
+    table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
+    return table[table["at_risk"] > 0]
+
+
+def plot_hazards(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    spouse: int | None = None,
+    labels: tuple[str, str] = ("spouse 1", "spouse 2"),
+    others: dict[str, Any] | None = None,
+    breaks: Any = None,
+    sample_weight: Any = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot predicted against empirical hazards, as in Figure 1 of An et al. (2004).
+
+    A hazard here is the probability that a spell ends in an interval, if it is running at the
+    start. The prediction is averaged over the couples at risk. Its band is pointwise, by the delta
+    method, and takes parameters without a standard error as known.
+
+    Parameters
+    ----------
+    model : BMPHRegressor or HDPRetirementSEM, or a pipeline or search that ends in one
+        Fitted. Without standard errors it has no band.
+    X, y : DataFrame or array
+        Data laid out as for ``fit``.
+    spouse : {1, 2}, optional
+        Whose hazard to plot; by default both.
+    labels : pair of str
+        The spouses' names in the legend.
+    others : dict, optional
+        More fitted models by name, drawn as broken lines without bands.
+    breaks : list of float, optional
+        The ends of the intervals. By default there are at most 20, which follow the grouping and
+        cover 98% of the events.
+    sample_weight : array of shape (n_couples,), optional
+        The couples' weights.
+    alpha : float, default=0.05
+        One minus the band's coverage.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if spouse not in (None, 1, 2):
+        raise ValueError(f"spouse={spouse!r} must be 1, 2 or None.")
+    tables = []
+    for position, given in enumerate([model, *(others or {}).values()]):
+        fitted, seen = unwrap(given, X)
+        if not isinstance(fitted, PairedDurationEstimator):
+            raise ValueError(f"plot_hazards needs a model of paired durations, not {fitted!r}.")
+        fitted = fitted.with_params({}) if position else fitted
+        tables.append(hazard_table(fitted, seen, y, breaks, sample_weight, alpha))
+    ax = get_axes(ax)
+    for k in (1, 2) if spouse is None else (spouse,):
+        table, colour, label = tables[0].loc[k], f"C{k - 1}", labels[k - 1]
+        band = table["lower"].notna().any()
+        name = f"{label}: predicted" + f", {1 - alpha:.0%} band" * bool(band)
+        ax.plot(
+            table.index, table["empirical"], "os"[k - 1], color=colour, label=f"{label}: empirical"
+        )
+        ax.plot(table.index, table["predicted"], color=colour, label=name)
+        if band:
+            ax.fill_between(
+                table.index, table["lower"], table["upper"], color=colour, alpha=0.2, lw=0
+            )
+        for j, other in enumerate(others or ()):
+            style = ("--", ":", "-.")[j % 3]
+            ax.plot(
+                tables[j + 1].loc[k, "predicted"], style, color=colour, label=f"{label}: {other}"
+            )
+    ax.set(xlabel="end of interval", ylabel="probability of ending in the interval")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax

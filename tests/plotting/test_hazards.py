@@ -1,0 +1,45 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from choicemodels import BMPHRegressor, HDPRetirementSEM
+from choicemodels.datasets import load_danish_couples, make_bmph
+from choicemodels.plotting import plot_hazards
+from choicemodels.plotting._hazards import hazard_table
+
+
+def test_a_saturated_model_gives_the_life_table_and_its_binomial_errors():
+    X, y = load_danish_couples()
+    model = BMPHRegressor(interval=1, joint=False, baseline="piecewise").fit(X, y)
+    table = hazard_table(model, X, y)
+    assert table.loc[(1, 7), ["at_risk", "empirical"]].tolist() == [230, 36 / 230]
+    assert_allclose(table["predicted"], table["empirical"], rtol=1e-5)
+    p, n = table["empirical"], table["at_risk"]
+    error = np.sqrt(p / (1 - p) / n) / -np.log1p(-p)
+    assert_allclose(table["upper"], 1 - (1 - p) ** np.exp(1.96 * error), rtol=1e-3)
+
+
+def test_a_true_model_follows_the_empirical_hazards_of_exact_times():
+    X, _, truth = make_bmph(20_000, frailty="shared", random_state=0, return_params=True)
+    model = BMPHRegressor.from_params(truth, frailty="shared")
+    limits = np.random.default_rng(0).uniform(4, 12, len(X))
+    table = hazard_table(model, *model.simulate(X, random_state=0, censoring=limits))
+    p = table["predicted"]
+    assert (abs(table["empirical"] - p) < 4 * np.sqrt(p * (1 - p) / table["at_risk"])).all()
+    assert len(table) == 24 and table["lower"].isna().all()
+
+
+def test_both_models_are_drawn():
+    X, y = load_danish_couples()
+    model = BMPHRegressor(interval=1).fit(X, y)
+    bargaining = HDPRetirementSEM(interval=1, discount_rate=0.048, method="mle").fit(X, y)
+    ax = plot_hazards(bargaining, X, y)
+    assert len(ax.lines) == 4 and len(ax.collections) == 2
+    ax.clear()
+    assert plot_hazards(model, X, y, spouse=2, others={"bargaining": bargaining}, ax=ax) is ax
+    assert_allclose(ax.lines[1].get_ydata(), hazard_table(model, X, y).loc[2, "predicted"])
+    assert ax.lines[2].get_label() == "spouse 2: bargaining"
+    with pytest.raises(ValueError, match="single interval"):
+        plot_hazards(model, X, y, breaks=[1.5, 9], ax=ax)
+    plt.close(ax.figure)
