@@ -216,6 +216,10 @@ class KinkSEM(SamplerMixin):
         self._cached_steps = KinkSteps(problem)
         return self._cached_steps.start(given[0])
 
+    def _chain_defaults(self) -> tuple[int, int, float]:
+        # A buncher's ability is known to within a short interval, so the chain settles at once.
+        return 40, *super()._chain_defaults()[1:]
+
     def _e_step(self, problem: Problem, theta: FloatArray, rng: np.random.Generator) -> FloatArray:
         return self._cached_steps.draw(theta, rng)
 

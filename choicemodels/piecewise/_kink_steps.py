@@ -112,10 +112,11 @@ class KinkSteps:
         """Return the log probability of being in the sample.
 
         It takes a pass over all rows and does not depend on the draws, so its last quadratic
-        expansion is reused while the cubic term is negligible.
+        expansion is reused while the cubic term moves the estimate by about 0.001 standard errors
+        or less.
         """
         step = theta - self._anchor
-        if not self._count * abs(step @ self._metric @ step / theta[1] ** 2) ** 1.5 < 1e-6:
+        if not np.sqrt(self._count) * (step @ self._metric @ step) < 1e-3 * theta[1] ** 2:
             self._anchor, step = theta.copy(), np.zeros(len(theta))
             self._expansion = limits.derivatives(theta, self._totals.included)
         value, gradient, curvature, _ = self._expansion

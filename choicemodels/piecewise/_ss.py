@@ -1,5 +1,6 @@
 """The estimator of (S, s) rules for stocks that are adjusted infrequently."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -197,14 +198,33 @@ class SsSEM(SamplerMixin):
     def _m_step_is_likelihood(self) -> bool:
         return not self._is_sequential()
 
-    def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
+    def _run(self, problem: Problem, start: FloatArray) -> Estimate:
         self._cached_steps = SsSteps(problem)
         try:
-            estimate = super()._estimate(problem, start)
+            return super()._estimate(problem, start)
         except FloatingPointError:
             raise impossible_start(problem, start) from None
         finally:
             del self._cached_steps
+
+    def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
+        estimate = self._run(problem, start)
+        # A band with no noise given the target is a local maximum that attracts poor starts.
+        free, (omega, rho) = problem.box.free, estimate.theta[-2:]
+        if self.start is not None and (
+            (free[-2] and omega < 0.05) or (free[-1] and abs(rho) > 0.99)
+        ):
+            default = np.where(free, self._start(problem, start), start)
+            other = copy.copy(self)
+            again = other._run(problem, default)
+            if (again.loglik or -np.inf) > (estimate.loglik or -np.inf) + 0.01:
+                estimate = again
+                estimate.notes.append(
+                    "The values in start= led to a lower maximum with omega near 0 or rho near a "
+                    "bound, so this fit is from the default start."
+                )
+                if self._uses_sem():
+                    self.mc_errors_ = other.mc_errors_
         down, stay, up = np.bincount(problem.sample.direction + 1, minlength=3)
         estimate.facts["Rows down, staying, up"] = f"{down:,}; {stay:,}; {up:,}"
         return estimate

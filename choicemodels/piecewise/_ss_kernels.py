@@ -3,7 +3,8 @@
 A unit's log-likelihood depends on six numbers: ``mean`` (of its target), ``sigma``, ``omega``,
 ``rho``, and the two ``bands`` (the logs of its median distances to the lower and the upper
 threshold, infinite for a threshold that does not exist). Its *terms* are a 7 by 7 upper triangle:
-entry ``[0, 0]`` is the value, row 0 the gradient in that order, and the rest the Hessian.
+entry ``[0, 0]`` is the value, row 0 the gradient in that order, and the rest the Hessian. An
+output with a single row gets no Hessian.
 """
 
 import math
@@ -111,7 +112,7 @@ def complete_terms(
     per_sigma, per_omega, constant = 1 / sigma, 1 / omega, _LOG_DENSITY - math.log(sigma)
     terms = np.empty((7, 7))
     for i in range(len(excess)):
-        for j in range(7):
+        for j in range(len(out)):
             for k in range(7):
                 terms[j, k] = 0.0
         for draw in range(first[i], first[i + 1]):
@@ -136,6 +137,11 @@ def complete_terms(
             slope, shift = sign * hazard, pull * per_sigma
             d = (shift, shift * u, -reach * per_omega, reach * tilt - u * pull_1, -scale)
             terms[0, 0] += value
+            if len(out) == 1:
+                for j in range(4):
+                    terms[0, j + 1] += slope * d[j]
+                terms[0, side] += slope * d[4]
+                continue
             _chain(terms, side, slope, -slope * (slope + index), d)
             terms[MEAN, SIGMA] -= slope * shift * per_sigma
             terms[MEAN, RHO] += slope * pull_1 * per_sigma
@@ -147,7 +153,7 @@ def complete_terms(
             terms[RHO, RHO] += slope * (reach * scale_2 - pull_2 * u)
             terms[RHO, side] -= slope * scale * tilt
         share = 1 / (first[i + 1] - first[i])
-        for j in range(7):
+        for j in range(len(out)):
             for k in range(j, 7):
                 out[j, k, i] = share * terms[j, k]
 
@@ -247,7 +253,7 @@ def inaction_terms(
         share = step * _DENSITY**2 / total
         for j in range(1, 7):
             out[0, j, i] = share * terms[0, j]
-        for j in range(1, 7):
+        for j in range(1, len(out)):
             for k in range(j, 7):
                 out[j, k, i] = share * terms[j, k] - out[0, j, i] * out[0, k, i]
 
@@ -268,7 +274,7 @@ def sum_terms(
     ``column_of[j]`` of ``columns``, where these units start at ``begin``.
     """
     end = begin + len(weights)
-    for j in range(len(slot_of)):
+    for j in range(len(slot_of) if len(terms) > 1 else 1):
         left = columns[column_of[j], begin:end]
         for k in range(j, len(slot_of)):
             right = columns[column_of[k], begin:end]
@@ -301,13 +307,12 @@ def draw_by_rejection(
         done = 0
         for _ in range(300 * counts[i] if counts[i] <= most else 0):
             u = rng.standard_normal()
-            gap = sigma * u - excess[i]
-            v = rho * u + r * rng.standard_normal()
-            if abs(gap) < math.exp(bands[0 if gap > 0 else 1, i] + omega * v):
-                gaps[at + done] = gap
-                done += 1
-                if done == counts[i]:
-                    break
+            gap, v = sigma * u - excess[i], rho * u + r * rng.standard_normal()
+            # Writing every trial, accepted or not, saves a branch that cannot be predicted.
+            gaps[at + done] = gap
+            done += abs(gap) < math.exp(bands[int(gap <= 0), i] + omega * v)
+            if done == counts[i]:
+                break
         pending[i] = done < counts[i]
         at += counts[i]
 

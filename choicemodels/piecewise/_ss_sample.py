@@ -98,10 +98,13 @@ class Terms:
     chunk: int
 
     def _map(
-        self, theta: FloatArray, use: Callable[[slice, FloatArray], FloatArray]
+        self,
+        theta: FloatArray,
+        use: Callable[[slice, FloatArray], FloatArray],
+        hessian: bool = False,
     ) -> list[FloatArray]:
         def run(start: int, stop: int) -> FloatArray:
-            terms = np.empty((7, 7, stop - start))
+            terms = np.empty((7 if hessian else 1, 7, stop - start))
             self.fill(theta, slice(start, stop), terms)
             return use(slice(start, stop), terms)
 
@@ -120,17 +123,17 @@ class Terms:
 
         return np.vstack([np.empty((0, len(theta) + 1)), *self._map(theta, expand)])
 
-    def total(self, theta: FloatArray, weights: FloatArray) -> FloatArray:
+    def total(self, theta: FloatArray, weights: FloatArray, hessian: bool = True) -> FloatArray:
         """Return the weighted sums as one matrix, which `unpack` reads."""
         units, shape = self.units, (len(theta) + 1, len(theta) + 1)
 
         def add_up(rows: slice, terms: FloatArray) -> FloatArray:
-            out = np.empty(shape)
+            out = np.zeros(shape)
             where = units.columns, rows.start, units.column_of, units.slot_of
             kernels.sum_terms(terms, weights[rows], *where, out)
             return out
 
-        return sum(self._map(theta, add_up), np.zeros(shape))
+        return sum(self._map(theta, add_up, hessian), np.zeros(shape))
 
 
 def unpack(total: FloatArray) -> Derivatives:

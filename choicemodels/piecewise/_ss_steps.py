@@ -4,8 +4,6 @@ The latent variable is the target of each unit that did not adjust. Given the ta
 is a regression and a probit for adjusting.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -57,24 +55,6 @@ def draw_gaps(
     return gaps
 
 
-def _climb(
-    objective: Callable[[FloatArray], Derivatives], theta: FloatArray, box: Box
-) -> FloatArray:
-    """Maximise from ``theta``; if one Newton step is short, it is accurate enough and is all."""
-    free = np.flatnonzero(box.free)
-    if len(free) == 0:
-        return theta
-    at = objective(theta)
-    _, move, failed = lapack.dposv(at.curvature[free][:, free], at.gradient[free])
-    step = np.zeros(len(theta))
-    step[free] = move
-    if not failed and step @ box.metric @ step < 0.04:
-        beyond = theta + 8 * step
-        if ((beyond >= box.lower) & (beyond <= box.upper)).all():
-            return theta + step
-    return maximize(objective, theta, box, max_iter=20, tol=0.03).theta
-
-
 class SsSteps:
     """The E-step and the M-steps on one weighted sample."""
 
@@ -91,23 +71,46 @@ class SsSteps:
         self._draw_weights = np.repeat(stayers / self._counts, self._counts)
         self._products = gram(sample.designs["beta"], problem.weights)
         self._count = float(problem.weights.sum())
+        self._anchor = np.full(len(problem.names), np.nan)
 
     def draw(self, theta: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Draw the gaps of the units that stayed."""
         return draw_gaps(self._sample.stayers, self._counts, theta, rng)
 
-    def _objective(
-        self, gaps: FloatArray, first: IntArray, parts: Parts
-    ) -> Callable[[FloatArray], Derivatives]:
+    def _climb(self, gaps: FloatArray, parts: Parts, theta: FloatArray, box: Box) -> FloatArray:
+        """Maximise these parts of the complete-data likelihood.
+
+        If one Newton step is short, it is accurate enough and is all. Its curvature is reused
+        while the chain stays near the point at which it was computed.
+        """
         moved = self._sample.adjustment(parts)
-        stayed = self._sample.stayers.complete(gaps, first, -1.0, parts)
-        return lambda theta: unpack(
-            moved.total(theta, self._weights[0]) + stayed.total(theta, self._weights[1])
-        )
+        stayed = self._sample.stayers.complete(gaps, self._first, -1.0, parts)
+
+        def objective(point: FloatArray, hessian: bool = True) -> Derivatives:
+            total = moved.total(point, self._weights[0], hessian)
+            return unpack(total + stayed.total(point, self._weights[1], hessian))
+
+        def short(step: FloatArray) -> bool:
+            room = np.minimum(theta - box.lower, box.upper - theta)
+            return bool(step @ box.metric @ step < 0.04 and (8 * np.abs(step) <= room).all())
+
+        free = np.flatnonzero(box.free)
+        if len(free) == 0:
+            return theta
+        stale = not short(theta - self._anchor)
+        at = objective(theta, hessian=stale)
+        if stale:
+            self._anchor, self._curvature = theta.copy(), at.curvature
+        step = np.zeros(len(theta))
+        _, step[free], failed = lapack.dposv(self._curvature[free][:, free], at.gradient[free])
+        if not failed and short(step):
+            return theta + step
+        self._anchor = np.full(len(theta), np.nan)
+        return maximize(objective, theta, box, max_iter=20, tol=0.03).theta
 
     def likelihood_step(self, gaps: FloatArray, theta: FloatArray, box: Box) -> FloatArray:
         """Maximise the complete-data likelihood over all parameters together."""
-        return _climb(self._objective(gaps, self._first, EVERYTHING), theta, box)
+        return self._climb(gaps, EVERYTHING, theta, box)
 
     def _in_target(self) -> BoolArray:
         """Mark beta and sigma."""
@@ -131,8 +134,8 @@ class SsSteps:
 
     def sequential_step(self, gaps: FloatArray, theta: FloatArray, box: Box) -> FloatArray:
         """Regress the targets; then fit the two thresholds' probits, which share omega and rho."""
-        probits = self._objective(gaps, self._first, PROBITS)
-        return _climb(probits, self._regress(gaps, theta, box.free), box.holding(self._in_target()))
+        theta = self._regress(gaps, theta, box.free)
+        return self._climb(gaps, PROBITS, theta, box.holding(self._in_target()))
 
     def sequential_moments(self, theta: FloatArray) -> FloatArray:
         """Return each unit's expected scores of the regression and of the probits.

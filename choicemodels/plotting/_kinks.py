@@ -42,16 +42,19 @@ def _quantiles(values: FloatArray, weights: FloatArray, shares: Any) -> FloatArr
 
 
 def _edges(low: float, high: float, bins: int, sample: KinkSample) -> FloatArray:
-    """Return even edges, except that a kink that all share gets a bin that holds its window."""
+    """Return even edges, except that a kink with only a few values gets a bin around each."""
     edges, half = np.linspace(low, high, bins + 1), (high - low) / bins / 2
-    added = []
-    for kink in sample.schedule.kinks:
-        if np.ptp(kink) == 0 and low < np.max(kink) < high:
-            left = (np.max(kink) - max(sample.window[0], half)) * (1 - 1e-6)
-            right = (np.max(kink) + max(sample.window[1], half)) * (1 + 1e-6)
-            edges = edges[(edges < left - half) | (edges > right + half)]
-            added += [left, right]
-    return np.unique(np.clip([low, *edges, *added, high], low, high))
+    distinct = [np.unique(kink) for kink in sample.schedule.kinks]
+    kinks = np.concatenate([np.empty(0), *(values for values in distinct if len(values) <= 10)])
+    left = (kinks - max(sample.window[0], half)) * (1 - 1e-6)
+    right = (kinks + max(sample.window[1], half)) * (1 + 1e-6)
+
+    def clear(points: FloatArray, margin: float) -> FloatArray:
+        inside = (points[:, None] > left - margin) & (points[:, None] < right + margin)
+        return points[~inside.any(axis=1)]
+
+    kept = [low, *clear(edges, half), *clear(np.r_[left, right], 0.0), high]
+    return np.unique(np.clip(kept, low, high))
 
 
 def plot_bunching(

@@ -134,7 +134,7 @@ def test_the_sequential_step_is_least_squares_and_a_probit():
     problem = model._set_up(X, y, None)[2]
     steps, theta = SsSteps(problem), np.array([1.5, 0.5, -1.6, -1.3, 0.7, 1.2, 0.5])
     gaps = steps.draw(theta, np.random.default_rng(0))
-    for _ in range(5):
+    for _ in range(10):
         theta = steps.sequential_step(gaps, theta, problem.box)
 
     gap = problem.sample.in_row_order(problem.sample.gaps, gaps)
@@ -156,6 +156,14 @@ def test_the_sequential_sandwich_has_the_slope_of_its_equations():
     numeric = -differences(lambda point: moments(point).sum(axis=0), theta, 0.03)
     size = np.sqrt(np.diag(slope))
     assert_allclose(slope / np.outer(size, size), numeric / np.outer(size, size), atol=0.2)
+
+
+def test_a_start_that_ends_in_a_degenerate_band_falls_back_on_the_default():
+    X, y, truth = make_ss(400, random_state=102, return_params=True)
+    start = dict(zip(truth, np.random.default_rng(2).random(9), strict=True))
+    model = fit(X, y, method="mle", start=start)
+    assert "from the default start" in " ".join(model.summary().notes)
+    assert distance(model, fit(X, y, method="mle", start=truth)) < 1e-4
 
 
 def test_heavy_frequency_weights_get_enough_draws():
