@@ -12,14 +12,14 @@ from choicemodels.binary._conditional import DynamicSample, EffectsSample, Stati
 from choicemodels.binary._effects import Effects, fit_effects
 from choicemodels.binary._histories import Histories
 from choicemodels.binary._model import BLOCKS, GAMMAS
-from choicemodels.binary._pooled import PooledSample, starting_values
+from choicemodels.binary._pooled import PooledSample, read_columns, starting_values
 from choicemodels.binary._prediction import JointLogit
 from choicemodels.core import Parameter, Problem, Sample, _frames, estimator
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._panel import Panel
 from choicemodels.core._problem import Estimate
 from choicemodels.numerics._box import Box
-from choicemodels.numerics._types import BoolArray, FloatArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 # The matrix of second moments that sets the scale of each block, and shows collinearity in it.
 _POOLED_MOMENTS = dict(zip(BLOCKS, ["equation_1"] * 3 + ["equation_2"] * 4 + ["rho"], strict=True))
@@ -38,7 +38,7 @@ class JointLogitEstimator(JointLogit):
             raise ValueError("A panel needs unit=, the column of X that identifies the household.")
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
-        _check_two_columns(y)
+        _labels.check_two_columns(y)
         self._layout["labels"] = [_labels.learn_labels(y[name]) for name in y.columns]
         self._report["facts"]["Positive labels"] = ", ".join(
             f"{name} = {labels[1]!r}"
@@ -77,18 +77,16 @@ class JointLogitEstimator(JointLogit):
         ]
 
     def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> Sample:
-        _check_two_columns(y)
         lagged = self._lag_columns(X)
-        cell, lag = self._cells(y, y.columns), self._cells(X, lagged)
+        cell, lag = self._observed_cells(y), self._cells(X, lagged)
         if self.unit is None:
-            return PooledSample(lambda rows: self._covariates(X.iloc[rows]), cell, lag, None)
+            return PooledSample(self._equations(X, lag), cell, None)
         panel: Panel = vars(self).pop("_cached_panel", None) or self._panel(X)
         cells, lags = cell[panel.order], lag[panel.order]
         for name, shift in zip(lagged, (1, 0), strict=False):
             panel.check_lag(X[name], lags >> shift & 1, cells >> shift & 1)
         if not self._n_effects:
-            units = panel.unit_of_row
-            return PooledSample(lambda rows: self._covariates(X.iloc[rows]), cell, lag, units)
+            return PooledSample(self._equations(X, lag), cell, panel.unit_of_row)
         covariates = self._covariates(X).take(panel.order)
         histories = Histories(panel.starts, cells, lags, panel.follows, covariates)
         if not lagged:
@@ -102,7 +100,16 @@ class JointLogitEstimator(JointLogit):
                     "varies within a unit",
                     "With fixed effects, gamma_features and rho_features must be constant over time.",
                 )
-        return DynamicSample(histories, panel.unit_of_row, self._n_effects)
+        sample = EffectsSample if covariates.has_x else DynamicSample
+        return sample(histories, panel.unit_of_row, self._n_effects)
+
+    def _equations(self, X: pd.DataFrame, lag: IntArray) -> list[list[np.ndarray]]:
+        """Return the columns of a pooled model's two indices, and those of rho."""
+        blocks = [self._terms(block) for block in ("beta_1", "beta_2", GAMMAS[0], "rho")]
+        columns = read_columns(X, sum(blocks, []), self._layout["levels"])
+        x1, x2, g, r = ([columns[term] for term in terms] for terms in blocks)
+        lags = [column * (lag & bit > 0) for bit in (2, 1) for column in g]
+        return [x1 + lags, x2 + lags, r]
 
     def _check_estimable(self, sample: Any, weights: FloatArray) -> None:
         if isinstance(sample, EffectsSample):
@@ -191,11 +198,6 @@ def count_uninformative(
         share = sample.by_kind(problem.weights)[~informative].sum() / problem.weights.sum()
         line += f", with {share:.1%} of the weight"
     return {f"Units with no information{about}": line}
-
-
-def _check_two_columns(y: pd.DataFrame) -> None:
-    if y.shape[1] != 2:
-        raise ValueError(f"y must have two columns, one for each outcome, but has {y.shape[1]}.")
 
 
 def _source(term: str, X: pd.DataFrame) -> str:

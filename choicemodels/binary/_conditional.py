@@ -28,7 +28,7 @@ NO_LIKELIHOOD = (
 
 
 class EffectsSample(Sample):
-    """A panel with fixed effects, held as its distinct histories.
+    """A panel with fixed effects, held as its distinct histories. Subclasses have a likelihood.
 
     Attributes
     ----------

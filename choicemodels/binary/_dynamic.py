@@ -1,6 +1,6 @@
 """The Schmidt-Strauss model with lagged outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -11,7 +11,6 @@ from choicemodels.binary import _moment_steps as steps
 from choicemodels.binary._base import JointLogitEstimator, count_uninformative
 from choicemodels.binary._conditional import EffectsSample
 from choicemodels.binary._model import GAMMAS
-from choicemodels.binary._projected import window_length
 from choicemodels.core import Problem, _frames, estimator
 from choicemodels.core._checks import check_option
 from choicemodels.core._design import INTERCEPT
@@ -147,42 +146,39 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
                     f"{twice.pop()!r} is a lagged outcome, whose effects are the gammas. Leave it "
                     f"out of the covariates of {block}."
                 )
-        if not (self._n_effects and self._has_likelihood):
-            return
         follows = self._cached_panel.follows
         short = self._n_effects == 2 and not (follows[2:] & follows[1:-1] & follows[:-2]).any()
-        if (short or self.rho_method is None) and not self._rho_is_fixed():
+        unwanted = self._n_effects and self._has_likelihood and self.rho_method is None
+        if (short or unwanted) and self._free_rhos():
             self._layout["terms"]["rho"] = []
 
-    def _rho_is_fixed(self) -> bool:
-        names = {p.name for p in self._coefficients("rho", bare=True)}
-        return hasattr(self.fixed, "keys") and names <= set(self.fixed.keys())  # type: ignore[union-attr]
+    def _free_rhos(self) -> set[str]:
+        """Return the names of rho's parameters that are not held by ``fixed``."""
+        fixed = self.fixed.keys() if isinstance(self.fixed, Mapping | pd.Series) else ()
+        return {p.name for p in self._coefficients("rho", bare=True)}.difference(fixed)
 
     def _layout_from_names(self, names: Sequence[str]) -> None:
         super()._layout_from_names(names)
         listed = terms_by_block(names)
         terms = [term for block in (*GAMMAS, "kappa") for term in listed.get(block, [])]
         self._set_gamma_terms(list(dict.fromkeys([INTERCEPT, *terms])))
-        if self._n_effects and self._has_likelihood and not {"rho"} & {*names, *listed}:
+        if self._n_effects and "rho" not in {*names, *listed}:
             self._layout["terms"]["rho"], self._layout["working_rho"] = [], 0.0
 
     def _check_periods(self, sample: EffectsSample) -> None:
-        h, joint = sample.histories, not self._has_likelihood
-        longest = int(h.spells()[0].lengths.max())
-        needed = window_length(self._n_effects) if joint else 3
-        if longest < needed:
+        h = sample.histories
+        if h.longest_spell < 3:
             raise ValueError(
-                f"Too few periods: {self.fixed_effects} effects{' with covariates' * joint} need "
-                f"{needed + 1} consecutive periods, which is {needed} rows with their lags, and "
-                f"the longest run has {longest} row{'s' * (longest > 1)}. Use a longer panel or a "
-                "simpler model. If the periods are not one apart, number them 1, 2, 3, ..."
+                "Too few periods: fixed effects need 4 consecutive periods, which is 3 rows with "
+                f"their lags, and the longest run has {h.longest_spell}. Use a longer panel, or set "
+                "fixed_effects=None. If the periods are not one apart, number them 1, 2, 3, ..."
             )
         if not ((h.cell != h.lag) & h.follows).any():
             raise ValueError(
                 "No unit changes state after its first row, so the fixed effects explain all the "
                 "data. Use a longer panel, or set fixed_effects=None."
             )
-        if not joint and not sample.informative.any():
+        if self._has_likelihood and not sample.informative.any():
             raise ValueError(
                 "No unit changes state in a way that carries information: each history is the "
                 "only one with its sufficient statistic. Use more units or periods."
@@ -193,7 +189,7 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
         if self._has_likelihood:
             return
         why = "With fixed effects and time-varying covariates there is no likelihood, so"
-        if self.rho_method != "projected":
+        if self.rho_method != "projected" and self._terms("rho"):
             raise ValueError(
                 f"{why} every parameter comes from the projected score. Set "
                 "rho_method='projected', or features_1=() and features_2=()."
@@ -203,16 +199,16 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
 
     def _estimate_with_effects(self, problem: Problem, start: FloatArray) -> Estimate:
         rho, first = steps.rho_mask(problem), None
+        if not rho.any() and self.rho_method is not None:
+            self._complain(
+                "rho is not identified, and is left out: with individual effects it needs 5 "
+                "consecutive periods, which is 4 rows with their lags. Use a longer panel or "
+                "fixed_effects='household'; rho_method=None silences this warning.",
+                IdentificationWarning,
+            )
         if self._has_likelihood:
             held = replace(problem, box=problem.box.holding(rho))
             first = super()._estimate_with_effects(held, start)
-            if not rho.any() and self.rho_method is not None:
-                self._complain(
-                    "rho is not identified, and is left out: with individual effects it needs 5 "
-                    "consecutive periods, which is 4 rows with their lags. Use a longer panel or "
-                    "fixed_effects='household'; rho_method=None silences this warning.",
-                    IdentificationWarning,
-                )
             if not (rho & problem.box.free).any():
                 return first
         elif not problem.box.free.any():
@@ -226,7 +222,7 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
             options: Any = {"max_iter": self.max_iter, "tol": self.tol, "verbose": self.verbose}
             estimate = steps.projected_step(problem, start, given, first, **options)
         size = np.abs(estimate.extra.values * problem.box.scale).max(axis=1)
-        informative = size > (1e-6 if self.rho_method == "projected" else 0.0)
+        informative = size > (0.0 if self.rho_method == "six_moments" else 1e-6)
         estimate.facts |= count_uninformative(problem, informative, " on rho" if first else "")
         return estimate
 
@@ -238,12 +234,12 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
             return super()._n_free()
         # Rho does not enter the conditional likelihood, so criteria and tests must not count it.
         rho = {p.name for p in self._coefficients("rho", bare=True)}
-        return super()._n_free() - len(rho - set(self._with_status("fixed")))
+        return super()._n_free() - len(rho.difference(self._with_status("fixed")))
 
     def _auto_cov_type(self) -> str:
         if not self._has_likelihood:
             return "robust"
-        if self._n_effects and self.rho_method == "six_moments" and not self._rho_is_fixed():
+        if self._n_effects and self.rho_method == "six_moments" and self._free_rhos():
             return _INFLUENCE
         return super()._auto_cov_type()
 
@@ -256,7 +252,8 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
             if self.n_bootstrap_failed_:
                 failed = f"{self.n_bootstrap_failed_} of {self.n_bootstrap} bootstrap replications"
                 self._complain(f"{failed} do not identify rho, and are left out.", UserWarning)
-            return draws.cov().to_numpy()
+            enough = len(draws) > 1
+            return draws.cov().to_numpy() if enough else np.full(2 * draws.shape[1:], np.nan)
         if estimate.extra is not None:
             return steps.moment_covariance(problem, estimate, kind)
         if not problem.box.free.any():
@@ -268,7 +265,7 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
             return (
                 f"bootstrap of the influence function, {len(self.bootstrap_params_)} replications"
             )
-        two_steps = self._n_effects and self._has_likelihood and not self._rho_is_fixed()
+        two_steps = self._n_effects and self._has_likelihood and self._free_rhos()
         return super()._cov_label(kind) + " (rho: sandwich over both steps)" * bool(two_steps)
 
     def _score_kind(self) -> str:

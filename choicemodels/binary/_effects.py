@@ -5,6 +5,7 @@ simulations their effects.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,16 @@ def odds_of(index: FloatArray) -> FloatArray:
     return np.exp(np.maximum(cell_log_weights(index), -100.0))
 
 
+@cache
+def _normal_grid(dimension: int, size: int) -> tuple[FloatArray, FloatArray]:
+    """Return weights and two rows of coordinates; even spacing copes with narrow posteriors."""
+    axis = np.linspace(-4.2, 4.2, size)
+    points = np.stack([m.ravel() for m in np.meshgrid(axis, axis if dimension == 2 else [0.0])])
+    points = np.ascontiguousarray(points[:, (points**2).sum(axis=0) < 4.3**2])
+    density = np.exp(-0.5 * (points**2).sum(axis=0))
+    return density / density.sum(), points
+
+
 @dataclass(frozen=True)
 class Effects:
     """The pair of effects ``mean[initial cell] + root @ e``, for standard normal ``e``.
@@ -49,13 +60,10 @@ class Effects:
 
     def grid(self, size: int | None = None) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return each cell's factor at some values of ``e``, their weights, and those values."""
-        single = self.root.shape[1] == 1
-        axis = np.linspace(-4.2, 4.2, size or (31 if single else 13))
-        points = np.stack([m.ravel() for m in np.meshgrid(axis, [0.0] if single else axis)])
-        points = np.ascontiguousarray(points[:, (points**2).sum(axis=0) < 4.3**2])
-        prior = np.exp(-0.5 * (points**2).sum(axis=0))
-        a1, a2 = self.root @ points[: self.root.shape[1]]
-        return np.exp([np.zeros_like(a1), a2, a1, a1 + a2]), prior / prior.sum(), points
+        dimension = self.root.shape[1]
+        prior, points = _normal_grid(dimension, size or (31 if dimension == 1 else 13))
+        a1, a2 = self.root @ points[:dimension]
+        return np.exp([np.zeros_like(a1), a2, a1, a1 + a2]), prior, points
 
     def draw(self, initial: IntArray, rng: np.random.Generator) -> FloatArray:
         """Return a column of two effects for each unit."""
@@ -170,7 +178,8 @@ def read_effects(effects: Any, X: pd.DataFrame, panel: Panel, n_effects: int) ->
         raise ValueError(f"effects needs {wanted}, but has {table.shape[1]}.")
     table = table.set_axis([f"effects_{j + 1}" for j in range(n_effects)], axis=1)
     values = [_frames.numeric(table, name) for name in table.columns]
-    if table.index.equals(X.index) and table.index.name != panel.ids.name:
+    by_id = labelled and table.index.name == panel.ids.name and table.index.is_unique
+    if table.index.equals(X.index) and not by_id:
         columns = zip(table.columns, values, strict=True)
         values = [per_unit(table[name], v, panel.unit_of_row) for name, v in columns]
     elif (

@@ -77,6 +77,11 @@ class Histories:
         """The cell from which each history starts."""
         return self.lag[self.starts[:-1]]
 
+    @property
+    def longest_spell(self) -> int:
+        """The most rows that are consecutive periods of one history."""
+        return int(self.spells()[0].lengths.max())
+
     def cut(self, firsts: IntArray, lengths: IntArray) -> "Histories":
         """Return the runs of rows that start at ``firsts``."""
         starts = np.concatenate(([0], np.cumsum(lengths)))
@@ -130,15 +135,16 @@ class Histories:
 
     def sums(self, values: np.ndarray) -> FloatArray:
         """Add up values, or rows of a matrix, over each history."""
-        return self._summer(np.ones(len(self.cell))) @ values
+        return self._summer @ values
 
     def means(self, values: FloatArray) -> FloatArray:
         """Average values, or rows of a matrix, over each history."""
         return (self.sums(values).T / self.lengths).T
 
-    def _summer(self, factors: FloatArray) -> sparse.csr_array:
-        shape = (len(self), len(factors))
-        return sparse.csr_array((factors, np.arange(len(factors)), self.starts), shape=shape)
+    @cached_property
+    def _summer(self) -> sparse.csr_array:
+        n = len(self.cell)
+        return sparse.csr_array((np.ones(n), np.arange(n), self.starts), shape=(len(self), n))
 
     def centre(self, index: FloatArray, n_effects: int) -> FloatArray:
         """Take out of the rows ``z1, z2, rho`` the means that a history's effects would absorb.
@@ -157,9 +163,7 @@ class Histories:
         terms |= {block: (row, c.g) for block, row in zip(GAMMAS, by_gamma, strict=True)}
         terms |= {"kappa": (by_base[1], c.g), "rho": (by_base[2], c.r)}
         result = np.empty((len(self), c.n_parameters))
-        summer = self._summer(np.ones(len(self.cell)))
         for block, (derivative, design) in terms.items():
             if c.where[block].stop > c.where[block].start:
-                summer.data = np.ascontiguousarray(derivative)
-                result[:, c.where[block]] = summer @ design
+                result[:, c.where[block]] = self.sums(derivative[:, None] * design)
         return result

@@ -10,6 +10,12 @@ from choicemodels.core import _frames
 from choicemodels.numerics._types import IntArray
 
 
+def check_two_columns(y: pd.DataFrame) -> None:
+    """Raise unless ``y`` has a column for each outcome."""
+    if y.shape[1] != 2:
+        raise ValueError(f"y must have two columns, one for each outcome, but has {y.shape[1]}.")
+
+
 def learn_labels(series: pd.Series) -> list[Any]:
     """Return an outcome's labels, the positive one second: the later category, or the larger."""
     _frames.require_present(series)

@@ -107,15 +107,3 @@ class Covariates:
     def gamma(self, theta: FloatArray) -> FloatArray:
         """Return the rows ``gamma_11, gamma_12, gamma_21, gamma_22``."""
         return np.stack([theta[self.where[block]] for block in GAMMAS]) @ self.g.T
-
-    def equations(self, lag: IntArray) -> list[FloatArray]:
-        """Return the whole design matrices of ``z1``, ``z2`` and ``rho`` in a pooled model."""
-        if self.g.shape[1] == 0:
-            return [self.x1, self.x2, self.r]
-        lags = [self.g.T * (lag >> 1), self.g.T * (lag & 1)]
-        first = np.concatenate([self.x1.T, *lags]).T
-        return [
-            first,
-            first if self.x2 is self.x1 else np.concatenate([self.x2.T, *lags]).T,
-            self.r,
-        ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.binary._effects import fit_effects
-from choicemodels.binary._projected import ProjectedScore, window_length
+from choicemodels.binary._projected import ProjectedScore
 from choicemodels.binary._roots import find_root
 from choicemodels.binary._six_moments import RHO_RANGE, SixMoments, solve_rho
 from choicemodels.core._bootstrap import _resample
@@ -71,7 +71,8 @@ def projected_step(
     own = problem.box.free & (rho_mask(problem) | (first is None))
     box, weights = problem.box.holding(~own), sample.by_kind(problem.weights)
     theta = start if first is None else first.theta
-    windows, counts = sample.histories.windows(window_length(sample.n_effects))
+    length = min(2 + sample.n_effects, sample.histories.longest_spell)
+    windows, counts = sample.histories.windows(length)
     effects, working = fit_effects(
         windows, weights @ counts, np.where(own, 0.0, theta), box, sample.n_effects, centred=True
     )
@@ -124,7 +125,9 @@ def six_moment_step(problem: Problem, first: Estimate) -> Estimate:
     theta = np.where(own, rho, first.theta)
     equations = Equations(function, own, function(theta), first.at)
     slope = np.exp(rho) * weights @ moments(theta)[1] @ combination
-    information = slope**2 / max(weights @ equations.values[:, -1] ** 2, 1e-300) * np.diag(own)
+    variance = weights @ equations.values[:, -1] ** 2
+    # A single history can be fitted exactly, which is no evidence.
+    information = (slope**2 / variance if variance > 1e-20 * slope**2 else 0.0) * np.diag(own)
     estimate = _combine(problem, first, equations, [(theta, 0.0)], information, "six moments")
     return replace(estimate, held=own & (rho in RHO_RANGE))
 

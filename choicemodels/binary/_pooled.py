@@ -1,30 +1,52 @@
-"""The likelihood without fixed effects, summed over blocks of rows.
+"""The likelihood without fixed effects, summed over pieces of the rows.
 
-A large sample is never copied whole: each pass reads its blocks from the user's frame again.
+No design matrix is ever whole in memory: each piece is copied from the user's own columns.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cache
-from itertools import combinations_with_replacement
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, reduce
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 from threadpoolctl import ThreadpoolController
 
-from choicemodels.binary._model import Covariates, cell_log_weights, cell_probabilities
+from choicemodels.binary._model import cell_log_weights, cell_probabilities
+from choicemodels.binary._pooled_kernels import group_scores, three_grams
+from choicemodels.core import _frames
+from choicemodels.core._design import INTERCEPT, design_matrix
 from choicemodels.core._problem import Problem, Sample
 from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives, maximize
 from choicemodels.numerics._types import FloatArray, IntArray
 
-R = TypeVar("R")
-Rows = slice | IntArray
-
-_BLOCK = 32768  # Rows read at once: enough to hide the cost of going through pandas.
-_PIECE = 4096  # Rows computed on at once: few enough to stay in the processor's cache.
-_KEPT_BYTES = 2**27
+_CACHED_VALUES = 2**17  # A piece has about this many, to stay in the processor's cache.
 _PILOT_ROWS = 8192
+# Which of the six covariances of y1, y2 and y1 y2 belongs to a pair of equations.
+_PAIR = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])
+
+
+def read_columns(
+    X: pd.DataFrame, terms: Sequence[str], levels: Mapping[str, Sequence[str]]
+) -> dict[str, np.ndarray]:
+    """Return each term's checked values: a view of a column of plain numbers, a dummy as bytes."""
+    columns, dummies = {}, []
+    for term in dict.fromkeys(terms):
+        if term == INTERCEPT:
+            columns[term] = np.broadcast_to(np.True_, len(X))
+        elif term in X.columns:
+            values, dtype = _frames.numeric(X, term), X[term].dtype
+            plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+            columns[term] = X[term].to_numpy() if plain else values
+        else:
+            dummies.append(term)
+    if dummies:
+        table = np.empty((len(dummies), len(X)), bool)
+        for start in range(0, len(X), 2**17):
+            rows = slice(start, start + 2**17)
+            table[:, rows] = design_matrix(X.iloc[rows], dummies, levels).T
+        columns |= dict(zip(dummies, table, strict=True))
+    return columns
 
 
 @cache
@@ -37,126 +59,117 @@ class PooledSample(Sample):
 
     Parameters
     ----------
-    read : callable
-        Returns the covariates of some rows.
-    cell, lag : ndarray
-        Each row's cell and lagged cell.
+    equations : three lists of ndarray
+        The covariates of ``z1``, ``z2`` and rho. One that they share should be the same object.
+    cell : ndarray
+        Each row's cell.
     unit_of_row : ndarray or None
         Each row's unit in a panel.
     """
 
     def __init__(
-        self,
-        read: Callable[[Rows], Covariates],
-        cell: IntArray,
-        lag: IntArray,
-        unit_of_row: IntArray | None,
+        self, equations: list[list[np.ndarray]], cell: IntArray, unit_of_row: IntArray | None
     ) -> None:
-        self.read, self.cell, self.lag, self.unit_of_row = read, cell, lag, unit_of_row
+        self.equations, self.cell, self.unit_of_row = equations, cell, unit_of_row
         self.n_units = len(cell) if unit_of_row is None else int(unit_of_row.max()) + 1
-        head = read(slice(0, _BLOCK))
-        self.where = head.where
-        one_row = head.take(slice(0, 1)).equations(lag[:1])
-        edges = np.cumsum([0, *(z.shape[1] for z in one_row)])
-        self.parts = [slice(edges[j], edges[j + 1]) for j in range(3)]
-        if len(cell) <= _BLOCK:
-            self.read = head.take
-        elif 8 * len(cell) * sum(m.shape[1] for m in head.matrices()) <= _KEPT_BYTES:
-            self.read = read(slice(None)).take
+        # Rho's covariates come first, as only they need all six covariances.
+        self._columns = list({id(x): x for xs in equations[::-1] for x in xs}.values())
+        place = {id(x): j for j, x in enumerate(self._columns)}
+        self._column = np.array([place[id(x)] for xs in equations for x in xs])
+        self._equation = np.repeat(np.arange(3), [len(xs) for xs in equations])
 
-    def _map(self, function: Callable[[int, int], R]) -> list[R]:
-        if len(self.cell) <= _BLOCK:
-            return [function(0, len(self.cell))]
+    def _sum(self, function: Callable[[slice], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """Add up what ``function`` returns for each piece of the rows."""
+
+        def add(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(x + y for x, y in zip(a, b, strict=True))
+
+        def block(start: int, stop: int) -> tuple[Any, ...]:
+            return reduce(add, (function(slice(at, at + size)) for at in range(start, stop, size)))
+
+        n, size = len(self.cell), max(_CACHED_VALUES // (len(self._columns) + 10), 512)
+        if n <= 4 * size:
+            return block(0, n)
         with _thread_pools().limit(limits=1, user_api="blas"):
-            return map_chunks(function, len(self.cell), _BLOCK)
+            return reduce(add, map_chunks(block, n, size * (n // (32 * size) + 1)))
 
-    def _pieces(self, start: int, stop: int) -> Iterator[tuple[slice, list[FloatArray]]]:
-        block = self.read(slice(start, stop))
-        for first in range(start, stop, _PIECE):
-            rows = slice(first, min(first + _PIECE, stop))
-            piece = block.take(slice(first - start, rows.stop - start))
-            yield rows, piece.equations(self.lag[rows])
+    def _read(self, rows: slice | IntArray) -> FloatArray:
+        return np.array([column[rows] for column in self._columns], dtype=float)
 
-    def _index(self, designs: list[FloatArray], theta: FloatArray) -> FloatArray:
-        return np.stack([z @ theta[part] for z, part in zip(designs, self.parts, strict=True)])
+    def _loadings(self, theta: FloatArray) -> FloatArray:
+        loadings = np.zeros((3, len(self._columns)))
+        loadings[self._equation, self._column] = theta
+        return loadings
 
-    def row_weights(self, weights: FloatArray, rows: Rows = slice(None)) -> FloatArray:
+    def row_weights(self, weights: FloatArray, rows: slice | IntArray) -> FloatArray:
         """Return the weights of some rows, given those of the units."""
         return weights[rows if self.unit_of_row is None else self.unit_of_row[rows]]
 
     def log_likelihood(self, theta: FloatArray) -> FloatArray:
-        values = np.empty(len(self.cell))
+        values, loadings = np.empty(len(self.cell)), self._loadings(theta)
 
-        def fill(start: int, stop: int) -> None:
-            for rows, designs in self._pieces(start, stop):
-                logs = cell_log_weights(self._index(designs, theta))
-                values[rows] = _chosen(logs, self.cell[rows]) - np.log(np.exp(logs).sum(axis=0))
+        def fill(rows: slice) -> tuple[()]:
+            logs = cell_log_weights(loadings @ self._read(rows))
+            values[rows] = _chosen(logs, self.cell[rows]) - np.log(np.exp(logs).sum(axis=0))
+            return ()
 
-        self._map(fill)
+        self._sum(fill)
         return values if self.unit_of_row is None else np.bincount(self.unit_of_row, values)
 
     def derivatives(self, theta: FloatArray, weights: FloatArray) -> Derivatives:
-        def block(start: int, stop: int) -> tuple[float, FloatArray, FloatArray]:
-            value, gradient, hessian = 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-            for rows, designs in self._pieces(start, stop):
-                w, cell = self.row_weights(weights, rows), self.cell[rows]
-                logs = cell_log_weights(self._index(designs, theta))
-                p = np.exp(logs)
-                total = p.sum(axis=0)
-                p /= total
-                value += w @ (_chosen(logs, cell) - np.log(total))
-                for z, part, error in zip(designs, self.parts, _errors(p, cell), strict=True):
-                    gradient[part] += (w * error) @ z
-                pairs = combinations_with_replacement(range(3), 2)
-                for (a, b), covariance in zip(pairs, _covariances(p), strict=True):
-                    product = _weighted_product(designs[a], designs[b], w * covariance, a == b)
-                    hessian[self.parts[a], self.parts[b]] += product
-            return value, gradient, hessian
+        loadings, size = self._loadings(theta), len(self._columns)
 
-        values, gradients, hessians = zip(*self._map(block), strict=True)
-        upper = np.triu(sum(hessians))
-        return Derivatives(float(sum(values)), sum(gradients), upper + np.triu(upper, 1).T, True)
+        def piece(rows: slice) -> tuple[float, FloatArray, FloatArray]:
+            z, w, cell = self._read(rows), self.row_weights(weights, rows), self.cell[rows]
+            logs = cell_log_weights(loadings @ z)
+            p = np.exp(logs)
+            total = p.sum(axis=0)
+            p /= total
+            covariances, grams = w * _covariances(p), np.zeros((6, size, size))
+            three_grams(z, covariances[:3], size, grams[:3])
+            three_grams(z, covariances[3:], len(self.equations[2]), grams[3:])
+            return w @ (_chosen(logs, cell) - np.log(total)), (w * _errors(p, cell)) @ z.T, grams
+
+        value, slopes, grams = self._sum(piece)
+        column, equation = self._column, self._equation
+        lower = (np.maximum.outer(column, column), np.minimum.outer(column, column))
+        hessian = grams[_PAIR[np.ix_(equation, equation)], *lower]
+        return Derivatives(float(value), slopes[equation, column], hessian, True)
 
     def moments(self, weights: FloatArray) -> dict[str, FloatArray]:
-        def block(start: int, stop: int) -> list[Any]:
-            totals: list[Any] = [0.0, 0.0, 0.0]
-            for rows, designs in self._pieces(start, stop):
-                w, distinct = self.row_weights(weights, rows), {id(z): z for z in designs}
-                done = {key: _weighted_product(z, z, w, True) for key, z in distinct.items()}
-                totals = [total + done[id(z)] for total, z in zip(totals, designs, strict=True)]
-            return totals
+        def piece(rows: slice) -> tuple[FloatArray, float]:
+            w = self.row_weights(weights, rows)
+            z = self._read(rows) * np.sqrt(w)
+            return z @ z.T, w.sum()
 
-        sums, count = zip(*self._map(block), strict=True), self.row_weights(weights).sum()
-        names = ("equation_1", "equation_2", "rho")
-        return {name: sum(parts) / count for name, parts in zip(names, sums, strict=True)}
+        gram, count = self._sum(piece)
+        places = [self._column[self._equation == k] for k in range(3)]
+        blocks = [gram[np.ix_(place, place)] / count for place in places]
+        return dict(zip(("equation_1", "equation_2", "rho"), blocks, strict=True))
 
     def score_products(
         self, theta: FloatArray, weights: FloatArray, clusters: IntArray | None
     ) -> FloatArray:
         group = np.arange(len(self.cell)) if self.unit_of_row is None else self.unit_of_row
-        factor = self.row_weights(np.sqrt(weights) if clusters is None else weights)
         group = group if clusters is None else clusters[group]
         order = None if (group[1:] >= group[:-1]).all() else np.argsort(group, kind="stable")
+        factors, loadings = np.sqrt(weights) if clusters is None else weights, self._loadings(theta)
 
-        def block(start: int, stop: int) -> tuple[FloatArray, IntArray, FloatArray]:
-            rows = slice(start, stop) if order is None else order[start:stop]
-            designs, mine = self.read(rows).equations(self.lag[rows]), group[rows]
-            errors = _errors(cell_probabilities(self._index(designs, theta)), self.cell[rows])
+        def piece(part: slice) -> tuple[FloatArray, list[int], list[FloatArray]]:
+            rows = part if order is None else order[part]
+            z, mine = self._read(rows), group[rows]
+            errors = _errors(cell_probabilities(loadings @ z), self.cell[rows])
+            errors *= self.row_weights(factors, rows)
             starts = np.flatnonzero(np.concatenate(([True], mine[1:] != mine[:-1], [True])))
-            sums = np.hstack(
-                [
-                    sparse.csr_array((error * factor[rows], np.arange(len(mine)), starts)) @ z
-                    for z, error in zip(designs, errors, strict=True)
-                ]
-            )
-            # The groups at the two ends may go on in other blocks.
-            ends = np.unique([0, len(sums) - 1])
-            return sums[1:-1].T @ sums[1:-1], mine[starts[ends]], sums[ends]
+            sums = np.empty((len(theta), len(starts) - 1))
+            group_scores(z, errors, self._column, self._equation, starts, sums)
+            # The groups at the two ends may go on in other pieces.
+            ends, inner = np.unique([0, len(starts) - 2]), sums[:, 1:-1]
+            return inner @ inner.T, list(mine[starts[ends]]), list(sums.T[ends])
 
-        inner, groups, pieces = zip(*self._map(block), strict=True)
-        starts = np.unique(np.concatenate(groups), return_index=True)[1]
-        joined = np.add.reduceat(np.concatenate(pieces), starts)
-        return sum(inner) + joined.T @ joined
+        inner, groups, ends = self._sum(piece)
+        joined = np.add.reduceat(np.array(ends), np.unique(groups, return_index=True)[1])
+        return inner + joined.T @ joined
 
 
 def starting_values(problem: Problem, given: FloatArray) -> FloatArray:
@@ -166,9 +179,10 @@ def starting_values(problem: Problem, given: FloatArray) -> FloatArray:
     if n < 4 * _PILOT_ROWS:
         return start
     rows = np.sort(np.random.default_rng(0).integers(n, size=max(_PILOT_ROWS, n // 30)))
-    pilot = PooledSample(sample.read(rows).take, sample.cell[rows], sample.lag[rows], None)
-    weights = sample.row_weights(problem.weights, rows)
-    weights = weights / weights.mean()
+    taken = {id(x): x[rows] for x in sample._columns}
+    equations = [[taken[id(x)] for x in xs] for xs in sample.equations]
+    pilot, weights = PooledSample(equations, sample.cell[rows], None), problem.weights
+    weights = sample.row_weights(weights / weights.mean(), rows)
     # Stopping early keeps a rare dummy, which may separate these rows, from running away.
     return maximize(
         lambda theta: pilot.derivatives(theta, weights), start, problem.box, max_iter=10, tol=1.0
@@ -179,27 +193,21 @@ def _chosen(values: FloatArray, cell: IntArray) -> FloatArray:
     return values[cell, np.arange(len(cell))]
 
 
-def _errors(p: FloatArray, cell: IntArray) -> list[FloatArray]:
+def _errors(p: FloatArray, cell: IntArray) -> FloatArray:
     """Return ``y1``, ``y2`` and ``y1 y2`` less their means."""
-    return [(cell >> 1) - (p[2] + p[3]), (cell & 1) - (p[1] + p[3]), (cell == 3) - p[3]]
+    return np.array([(cell >> 1) - (p[2] + p[3]), (cell & 1) - (p[1] + p[3]), (cell == 3) - p[3]])
 
 
-def _covariances(p: FloatArray) -> list[FloatArray]:
-    """Return the upper triangle of the covariance of ``y1, y2, y1 y2``, without cancellation."""
+def _covariances(p: FloatArray) -> FloatArray:
+    """Return the covariances of ``y1, y2, y1 y2`` in the order of `_PAIR`, without cancellation."""
     not_1, not_2 = p[0] + p[1], p[0] + p[2]
-    return [
-        not_1 * (p[2] + p[3]),
-        p[0] * p[3] - p[1] * p[2],
-        not_1 * p[3],
-        not_2 * (p[1] + p[3]),
-        not_2 * p[3],
-        (not_1 + p[2]) * p[3],
-    ]
-
-
-def _weighted_product(a: FloatArray, b: FloatArray, w: FloatArray, square: bool) -> FloatArray:
-    """Return ``a' diag(w) b``; a wide ``square`` one takes BLAS half the work."""
-    if square and a.shape[1] > 24:
-        scaled = a.T * np.sqrt(w)
-        return scaled @ scaled.T
-    return (a.T * w) @ b if a.shape[1] <= b.shape[1] else a.T @ (b.T * w).T
+    return np.array(
+        [
+            not_1 * (p[2] + p[3]),
+            p[0] * p[3] - p[1] * p[2],
+            not_2 * (p[1] + p[3]),
+            not_1 * p[3],
+            not_2 * p[3],
+            (not_1 + p[2]) * p[3],
+        ]
+    )

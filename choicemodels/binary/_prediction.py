@@ -58,6 +58,10 @@ class JointLogit(StructuralEstimator):
             cell = 2 * cell + _labels.encode(_frames.get_column(frame, name), labels)
         return cell
 
+    def _observed_cells(self, y: pd.DataFrame) -> IntArray:
+        _labels.check_two_columns(y)
+        return self._cells(y, y.columns)
+
     def _indices(self, X: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
         """Return each row's base and gammas; the working rho stands in for a missing one."""
         theta, base, gamma = self._theta, np.empty((3, len(X))), np.empty((4, len(X)))
@@ -147,7 +151,9 @@ class JointLogit(StructuralEstimator):
         X, y : pandas.DataFrame
             A copy of ``X`` with the simulated lags, and the outcomes.
         """
-        frame, rng = self._read_X(X).copy(), as_generator(random_state)
+        frame, rng = self._read_X(X), as_generator(random_state)
+        # `assign` copies lazily where pandas can, which it cannot for the user's own array.
+        frame = frame.assign() if isinstance(X, pd.DataFrame) else frame.copy()
         self._check_effects(effects)
         (base, gamma), lagged = self._indices(frame), self._lag_columns(frame)
         if lagged or self._n_effects:

@@ -21,14 +21,13 @@ import numpy as np
 from choicemodels.binary._effects import Effects, odds_of
 from choicemodels.binary._histories import Histories
 from choicemodels.binary._model import add_lag_effects
-from choicemodels.binary._projection_kernels import project_windows
+from choicemodels.binary._projection_kernels import coefficients, ridge_residuals, working_scores
 from choicemodels.numerics._jit import map_chunks
-from choicemodels.numerics._types import FloatArray
+from choicemodels.numerics._types import FloatArray, IntArray
 
-
-def window_length(n_effects: int) -> int:
-    """Return the fewest periods, after the initial one, that identify rho."""
-    return 2 + n_effects
+# Where rho is left out the exact moments do not involve it, but those that the ridge admits may.
+# Asking them to hold at values across this range removes that.
+_ANY_RHO = np.exp([-1.5, 0.8, 3.0])
 
 
 class ProjectedScore:
@@ -48,6 +47,7 @@ class ProjectedScore:
         self.effects, self.n_effects = effects, effects.root.shape[1]
         self.length, self.n_windows = int(windows.lengths[0]), len(windows)
         self.n_targets = 1 if rho_only else 5 + 2 * self.length
+        self.tilts = np.ones(1) if windows.covariates.r.shape[1] else _ANY_RHO
         cells = windows.cell.reshape(-1, self.length)
         # Some extreme effects make these histories certain, so every moment is zero on them.
         stays = (cells == cells[:, :1]).all(axis=1)
@@ -69,18 +69,18 @@ class ProjectedScore:
         initial = patterns.initial
         base[:2] += self.effects.mean[initial[patterns.owner]].T
         gamma, grid = patterns.covariates.gamma(theta), self.effects.grid(9)[:2]
-        raw = np.empty((n, self.n_targets))
 
-        def chunk(start: int, stop: int) -> None:
+        def chunk(start: int, stop: int) -> FloatArray:
             rows = slice(start * length, stop * length)
             index = np.repeat(base[:, rows], 4, axis=1)
             lag = np.tile(np.arange(4), index.shape[1] // 4)
             odds = odds_of(add_lag_effects(index, np.repeat(gamma[:, rows], 4, axis=1), lag))
-            table = np.ascontiguousarray(odds.T).reshape(-1, length, 4, 4)
-            where = (self.groups[start : stop + 1], initial[start:stop])
-            project_windows(*where, table, self.history, *grid, self.n_effects == 1, raw)
+            table = self._project(initial[start:stop], odds.T.reshape(-1, length, 4, 4), *grid)
+            groups = self.groups[start : stop + 1]
+            pattern = np.repeat(np.arange(stop - start), np.diff(groups))
+            return table[pattern, :, self.history[groups[0] : groups[-1]]]
 
-        map_chunks(chunk, len(patterns), 1024 if self.n_effects == 1 else 16)
+        raw = np.concatenate(map_chunks(chunk, len(patterns), 128 if self.n_effects == 1 else 4))
         by_base, by_gamma = np.zeros((3, n * length)), np.zeros((4, n * length))
         by_base[2, ::length] = raw[:, 0]
         if self.n_targets > 1:
@@ -89,3 +89,20 @@ class ProjectedScore:
             by_base = self.windows.centre(by_base, self.n_effects)
         scores[self.moving] = self.windows.chain(by_base, by_gamma)
         return scores
+
+    def _project(
+        self, initial: IntArray, odds: FloatArray, factors: FloatArray, prior: FloatArray
+    ) -> FloatArray:
+        """Return ``psi[window, target, history]``, laid out as in `working_scores`."""
+        n, n_histories, degree = len(initial), 4**self.length, 4 * self.length - 3
+        odds = np.ascontiguousarray(odds)
+        p = odds[..., None] * factors / (odds @ factors)[..., None, :]
+        stride = 1 if self.n_effects == 1 else degree + 1
+        n_powers = degree * (stride + 1) + 1
+        n_columns, roots = len(self.tilts) * n_powers, np.empty((n, n_histories))
+        rows = np.zeros((n, n_columns + self.n_targets, n_histories))
+        working_scores(initial, p, prior, roots, rows, n_columns)
+        for j, tilt in enumerate(self.tilts):
+            coefficients(initial, odds * [1, 1, 1, tilt], stride, roots, rows, j * n_powers)
+        ridge_residuals(rows, n_columns)
+        return rows[:, n_columns:] / roots[:, None]

@@ -1,0 +1,95 @@
+"""Timings of the Schmidt-Strauss estimators, from a long DataFrame and with standard errors."""
+
+import numpy as np
+
+from benchmarks.specs import Benchmark
+from choicemodels import DynamicSchmidtStrauss, SchmidtStrauss
+from choicemodels.datasets import make_dynamic_joint_binary, make_joint_binary
+
+ROLES = {"lagged": ["y_1_lag", "y_2_lag"], "unit": "couple", "time": "period"}
+
+
+def dynamic(n, fixed_effects=None, **design):
+    def setup(scale):
+        X, y = make_dynamic_joint_binary(
+            round(n * scale), fixed_effects=fixed_effects, random_state=0, **design
+        )
+        return lambda: DynamicSchmidtStrauss(fixed_effects=fixed_effects, **ROLES).fit(X, y)
+
+    return setup
+
+
+def static_effects(scale):
+    design = {"n_periods": 5, "fixed_effects": "individual", "random_state": 0}
+    X, y = make_joint_binary(round(100_000 * scale), **design)
+    model = SchmidtStrauss(fixed_effects="individual", unit="couple", time="period")
+    return lambda: model.fit(X, y)
+
+
+def cross_section_data(scale):
+    return make_joint_binary(round(200_000 * scale), n_features=10, random_state=0)
+
+
+def cross_section(scale):
+    """With every covariate in rho too, the model is a multinomial logit on the four cells."""
+    X, y = cross_section_data(scale)
+    return lambda: SchmidtStrauss(rho_features=list(X.columns)).fit(X, y)
+
+
+def multinomial_logit(scale):
+    import statsmodels.api as sm
+
+    X, y = cross_section_data(scale)
+    cell, design = (2 * y["y_1"] + y["y_2"]).to_numpy(), sm.add_constant(X.to_numpy())
+
+    def fit():
+        result = sm.MNLogit(cell, design).fit(disp=0)
+        return result.params, result.bse
+
+    return fit
+
+
+def difference(ours, theirs):
+    only_2, only_1, both = theirs[0].T
+    return np.abs(ours.params_ - np.concatenate([only_1, only_2, both - only_1 - only_2])).max()
+
+
+BENCHMARKS = [
+    Benchmark(
+        "binary-household",
+        "a million couples over four periods, household effects and rho",
+        dynamic(1_000_000, "household"),
+        seconds=1.5,
+    ),
+    Benchmark(
+        "binary-pooled",
+        "pooled dynamic model, 3 million rows and 60 covariates per equation",
+        dynamic(1_000_000, n_features=60),
+        seconds=30,
+        megabytes=2 * 3 * 64 * 8,  # Twice X, which has 64 columns.
+    ),
+    Benchmark(
+        "binary-cross-section",
+        "200,000 couples, 10 covariates in each equation and in rho",
+        cross_section,
+        baseline=multinomial_logit,
+        baseline_name="statsmodels MNLogit",
+        speedup=5,
+        agree=difference,
+    ),
+    Benchmark(
+        "binary-individual",
+        "a million couples over five periods, individual effects and rho",
+        dynamic(1_000_000, "individual", n_periods=5),
+    ),
+    Benchmark(
+        "binary-covariates",
+        "20,000 couples over four periods, household effects and a continuous covariate",
+        dynamic(20_000, "household", n_features=1),
+    ),
+    Benchmark(
+        "binary-static-effects",
+        "static model with individual effects, 100,000 couples over five periods",
+        static_effects,
+    ),
+]
