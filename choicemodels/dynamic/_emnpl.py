@@ -319,7 +319,10 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
             frame = self._read_X(X)
         if X is None or n_periods is not None:
             frame = self._periods(frame, n_periods or 1, new=X is None)
-        return self._engine.simulate(frame, as_generator(random_state), stationary)
+        rng = as_generator(random_state)
+        if not stationary:  # The user may have drawn the first states with this very seed.
+            rng = as_generator(rng.integers(2**63))
+        return self._engine.simulate(frame, rng, stationary)
 
     def _periods(self, frame: pd.DataFrame, n_periods: int, *, new: bool) -> pd.DataFrame:
         """Repeat each unit's first row for a number of periods."""

@@ -273,9 +273,12 @@ class SingleAgentEngine(Engine):
         cells = self.process.space.cells(self.layout.read(X))
         return cells, Payoffs(self.model, cells.columns)
 
-    def predict_proba(self, X: pd.DataFrame) -> FloatArray:
+    def predict_proba(self, X: pd.DataFrame, mix: FloatArray | None = None) -> FloatArray:
+        """Weight the types by their shares, or by ``mix``, of shape (rows, types)."""
         theta, (cells, payoffs) = self.estimator._theta, self._cells(X)
         by_type = [softmax(values)[0] for values in self.choice_values(theta, cells, payoffs)]
+        if mix is not None:
+            return np.einsum("rm,mar->ra", mix, np.take(by_type, cells.of_row, axis=2))
         return np.tensordot(self.types.shares(theta), by_type, 1).T[cells.of_row]
 
     def predict(self, X: pd.DataFrame) -> np.ndarray:

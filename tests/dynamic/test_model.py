@@ -101,7 +101,7 @@ def test_increments_are_estimated_from_the_states():
 
 
 @pytest.mark.parametrize(
-    "model", [bus_replacement(increments=[0.4, 0.6]), entry_exit(), brand_choice("a b c".split())]
+    "model", [bus_replacement(increments=[0.4, 0.6]), entry_exit(), brand_choice(["a", "b", "c"])]
 )
 def test_builders_pickle_and_are_shared_by_clones(model):
     name, arguments = model._to_spec()
