@@ -25,6 +25,11 @@ def factorize(series: pd.Series) -> tuple[IntArray, Any]:
         if (values[1:] >= values[:-1]).all():
             new = np.concatenate(([True], values[1:] != values[:-1]))
             return np.cumsum(new) - 1, pd.Index(values[new], name=series.name)
+        if series.dtype == np.int64 and int(values.max()) - int(values.min()) < 4 * len(values):
+            low = values.min()
+            seen = np.bincount(values - low) > 0
+            ids = pd.Index(np.flatnonzero(seen) + low, name=series.name)
+            return (np.cumsum(seen) - 1)[values - low], ids
     codes, ids = pd.factorize(series, sort=True)
     return codes, pd.Index(ids, name=series.name)
 
