@@ -27,6 +27,10 @@ from choicemodels.dynamic._types import Types
 from choicemodels.dynamic._updates import Update
 from choicemodels.numerics._types import BoolArray, FloatArray
 
+_ERRORS = ("distance", "residual", "inner_residual")
+# EPL is a Newton method, and wanders from probabilities further than this from a best response.
+_ROUGH = 0.15
+
 
 @dataclass(frozen=True)
 class GamePlan:
@@ -132,8 +136,8 @@ class GameIteration:
             index = self._value(self.mappings[-1])
         self.mixture = self._mixture(self.types, plan.free, index)
 
-    def _iterate(self, name: str, tol: float, max_iter: int, bar: Any) -> bool:
-        """Iterate one mapping until the probabilities are a best response to themselves."""
+    def _iterate(self, name: str, limits: dict[str, float], max_iter: int, bar: Any) -> bool:
+        """Iterate one mapping until some columns of the history are within their limits."""
         plan, types, solver = self.plan, self.types, self.solver
         stable = name == "epl" or self.game.space.n_players == 1
         update, size = Update("plain" if stable and plan.update == "auto" else plan.update), np.nan
@@ -162,7 +166,7 @@ class GameIteration:
             names = (p.name for p in types.parameters)
             self.history.append(row | dict(zip(names, self.theta, strict=True)))
             bar.update()
-            if max(distance, row["residual"], row["inner_residual"]) <= tol:
+            if all(row[column] <= limit for column, limit in limits.items()):
                 return True
             if len(self.history) == max_iter:
                 break
@@ -181,13 +185,15 @@ class GameIteration:
         else:
             self._start_from_data(method, np.random.default_rng(seed))
         with progress(verbose, "EM-NPL") as bar:
-            if plan.npl_first:
-                self._iterate("policy", max(plan.tol, 1e-3), plan.max_iter // 2, bar)
             if plan.mapping == "epl":
+                limits = dict.fromkeys(_ERRORS, 1e-3) if plan.npl_first else {"residual": _ROUGH}
+                most = plan.max_iter // 2
+                self._iterate("policy", limits, most if plan.npl_first else min(most, 15), bar)
                 self.mappings = [Efficient(mapping) for mapping in self.mappings]
             elif plan.mapping == "bellman":
                 self.mappings = [BellmanValuation(mapping) for mapping in self.mappings]
-            self.converged = self._iterate(plan.mapping, plan.tol, plan.max_iter, bar)
+            limits = dict.fromkeys(_ERRORS, plan.tol)
+            self.converged = self._iterate(plan.mapping, limits, plan.max_iter, bar)
 
     @property
     def values(self) -> FloatArray:

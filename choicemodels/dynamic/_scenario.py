@@ -15,6 +15,7 @@ from choicemodels.dynamic._equations import Bellman
 from choicemodels.dynamic._equilibrium import Play, continued
 from choicemodels.dynamic._game_engine import GameEngine
 from choicemodels.dynamic._game_payoffs import Flows, GamePayoffs
+from choicemodels.dynamic._game_space import Beliefs
 from choicemodels.dynamic._logit import softmax
 from choicemodels.dynamic._payoffs import Payoffs
 from choicemodels.dynamic._process import Solution
@@ -115,6 +116,10 @@ class Economy:
         """Return the map from one type's parameters to its flow utility."""
         raise NotImplementedError
 
+    def entries(self, utility: Any) -> FloatArray:
+        """Return a flow utility's numbers, with ``-inf`` for an unavailable action."""
+        return utility
+
     def solve(self, utility: Any, start: Any) -> Any:
         """Return the solution after a permanent change from ``start``."""
         raise NotImplementedError
@@ -186,6 +191,10 @@ class _Markets(Economy):
             return payoffs.utility
         added = payoffs.of(scenario.payoffs, "The function in payoffs=")
         return lambda theta: Flows.stack(payoffs.utility(theta), added).dot(np.ones(2))
+
+    def entries(self, utility: Any) -> FloatArray:
+        space = self.game.space
+        return utility.expected(Beliefs(space, np.full(space.by_player, 1 / space.n_own)))
 
     def solve(self, utility: Any, start: Any) -> Any:
         play, followed = continued(start, utility)

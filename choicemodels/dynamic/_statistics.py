@@ -69,6 +69,18 @@ class Shares(Statistic):
         return shares.ravel() if self.by_type else self.types.shares(theta) @ shares
 
 
+def _require_smooth(name: str, centre: FloatArray, up: FloatArray, down: FloatArray) -> None:
+    """Raise if payoffs jump or bend sharply within the step of a difference."""
+    flows = np.nan_to_num([centre, up, down], neginf=-1e100)
+    bend = np.abs(flows[1] + flows[2] - 2 * flows[0])
+    if (bend > 0.1 * _STEP * (1 + np.abs(np.where(np.isfinite(centre), centre, 0.0)).max())).any():
+        raise ValueError(
+            f"The payoffs or the available actions are not smooth in {name!r} at a point of its "
+            "grid, so there is no elasticity. Leave it out of states=, or compare long_run_shares "
+            "under a change of your own."
+        )
+
+
 class Elasticities(Statistic):
     """The elasticities of the shares in some states, with a column for each state."""
 
@@ -80,6 +92,10 @@ class Elasticities(Statistic):
             for name in states
             for step in (_STEP, -_STEP)
         ]
+        for name, up, down in zip(states, self._scaled[::2], self._scaled[1::2], strict=True):
+            for values in self._theta[self.types.index]:
+                flows = (self.economy.entries(u(values)) for u in (self._before, up, down))
+                _require_smooth(name, *flows)
 
     def _response(self, utility: Any, start: Any) -> FloatArray:
         if self.long:

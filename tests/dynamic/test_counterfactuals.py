@@ -54,7 +54,7 @@ def fitted_shoppers():
     return clone(shoppers()).set_params(random_state=0).fit(X, y), X, y
 
 
-def simulated_shares(model, n=150_000):
+def simulated_shares(model, n):
     """Shares after a burn-in from one state, so that the stationary solver plays no part."""
     first = model.stationary_distribution().index[[0] * n].to_frame(index=False)
     X, y = model.simulate(first.assign(market=np.arange(n)), n_periods=24, random_state=0)
@@ -259,3 +259,16 @@ def test_a_group_must_not_vary_within_a_unit():
     model, X, y = fitted_shoppers()
     with pytest.raises(ValueError, match="'year'.*varies within a unit"):
         model.compensating_variation(X, y, states=TAX, groups="year")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"features": lambda s, a: {"b": a * (s["z"] == 2)}},
+        {"features": lambda s, a: {"b": a * s["z"]}, "available": lambda s, a: a < s["z"]},
+    ],
+)
+def test_there_is_no_elasticity_where_payoffs_jump(options):
+    model = DynamicModel([0, 1], {"z": Markov([1, 2], MOVES)}, discount=0.9, **options)
+    with pytest.raises(ValueError, match="not smooth in 'z'"):
+        EMNPL.from_params({"b": 1.0}, model).elasticities()
