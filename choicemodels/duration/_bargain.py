@@ -64,7 +64,8 @@ class Bargain(NamedTuple):
 
     def boundary(self, leader: IntArray, kappa: FloatArray, u: FloatArray) -> FloatArray:
         """Return ``K(kappa, u)`` for each leader, counted from zero."""
-        f, kappa, u = (np.ascontiguousarray(array) for array in (leader, kappa, u))
+        f = np.ascontiguousarray(leader)
+        kappa, u = np.ascontiguousarray(kappa), np.ascontiguousarray(u)
         out = np.empty(len(u))
         map_chunks(
             lambda a, b: _boundaries(f[a:b], kappa[a:b], u[a:b], out[a:b], *self), len(u), _CHUNK

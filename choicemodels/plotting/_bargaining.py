@@ -1,5 +1,6 @@
 """The fit plots of Rosá and Wei (2025, appendix D.2), for either model of paired durations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,7 +79,7 @@ def _simulate(
 
 
 def _compare(
-    ax: Any, edges: FloatArray, values: list[FloatArray], samples: list[_Couples], label: str
+    ax: Any, edges: FloatArray, values: Sequence[FloatArray], samples: list[_Couples], label: str
 ) -> Any:
     seen, expected = (
         np.histogram(x, edges, weights=sample.weights)[0]
