@@ -23,9 +23,12 @@ from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 # The matrix of second moments that sets the scale of each block, and shows collinearity in it.
 _POOLED_MOMENTS = dict(zip(BLOCKS, ["equation_1"] * 3 + ["equation_2"] * 4 + ["rho"], strict=True))
-_EFFECTS_MOMENTS = dict(
-    zip(BLOCKS, "base lags_1 lags_1 base lags_2 lags_2 base rho".split(), strict=True)
-)
+_EFFECTS_MOMENTS = {
+    **dict.fromkeys(["beta_1", "beta_2", "kappa"], "base"),
+    **dict.fromkeys(GAMMAS[:2], "lags_1"),
+    **dict.fromkeys(GAMMAS[2:], "lags_2"),
+    "rho": "rho",
+}
 
 
 @estimator
@@ -81,7 +84,7 @@ class JointLogitEstimator(JointLogit):
         cell, lag = self._observed_cells(y), self._cells(X, lagged)
         if self.unit is None:
             return PooledSample(self._equations(X, lag), cell, None)
-        panel: Panel = vars(self).pop("_cached_panel", None) or self._panel(X)
+        panel: Panel = self.__dict__.pop("_cached_panel", None) or self._panel(X)
         cells, lags = cell[panel.order], lag[panel.order]
         for name, shift in zip(lagged, (1, 0), strict=False):
             panel.check_lag(X[name], lags >> shift & 1, cells >> shift & 1)
@@ -93,12 +96,12 @@ class JointLogitEstimator(JointLogit):
             return StaticSample(histories, panel.unit_of_row, 2)
         for block, matrix in ((GAMMAS[0], covariates.g), ("rho", covariates.r)):
             for term, column in list(zip(self._terms(block), matrix.T, strict=True))[1:]:
-                name = term if term in X.columns else _source(term, X)
+                name = source_column(term, X)
                 _frames.require(
                     X[name],
                     panel.unsort(column == column[panel.starts[panel.unit]]),
                     "varies within a unit",
-                    "With fixed effects, gamma_features and rho_features must be constant over time.",
+                    "With fixed effects, gamma_features and rho_features must not change.",
                 )
         sample = EffectsSample if covariates.has_x else DynamicSample
         return sample(histories, panel.unit_of_row, self._n_effects)
@@ -200,6 +203,8 @@ def count_uninformative(
     return {f"Units with no information{about}": line}
 
 
-def _source(term: str, X: pd.DataFrame) -> str:
-    """Return the categorical column that gives a term."""
+def source_column(term: str, X: pd.DataFrame) -> str:
+    """Return the column that gives a term."""
+    if term in X.columns:
+        return term
     return max((name for name in X.columns if term.startswith(f"{name}=")), key=len)

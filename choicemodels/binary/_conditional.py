@@ -47,7 +47,7 @@ class EffectsSample(Sample):
 
     def by_kind(self, weights: FloatArray) -> FloatArray:
         """Return the total weight of the units that have each history."""
-        return np.bincount(self.kind, weights, len(self.histories))
+        return np.bincount(self.kind, weights, len(self.histories)).astype(float, copy=False)
 
     @property
     def informative(self) -> BoolArray:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.binary import _moment_steps as steps
-from choicemodels.binary._base import JointLogitEstimator, count_uninformative
+from choicemodels.binary._base import JointLogitEstimator, count_uninformative, source_column
 from choicemodels.binary._conditional import EffectsSample
+from choicemodels.binary._histories import representatives
 from choicemodels.binary._model import GAMMAS
 from choicemodels.core import Problem, _frames, estimator
 from choicemodels.core._checks import check_option
@@ -146,11 +147,31 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
                     f"{twice.pop()!r} is a lagged outcome, whose effects are the gammas. Leave it "
                     f"out of the covariates of {block}."
                 )
+        if not self._has_likelihood:
+            self._notice_period_effects(X)
         follows = self._cached_panel.follows
         short = self._n_effects == 2 and not (follows[2:] & follows[1:-1] & follows[:-2]).any()
         unwanted = self._n_effects and self._has_likelihood and self.rho_method is None
         if (short or unwanted) and self._free_rhos():
             self._layout["terms"]["rho"] = []
+
+    def _notice_period_effects(self, X: pd.DataFrame) -> None:
+        """Warn of covariates that depend on the period alone."""
+        period = pd.factorize(self._cached_panel.unsort(self._cached_panel.time))[0]
+        rows, common = representatives(period)[period], []
+        terms = self._terms("beta_1") + self._terms("beta_2")
+        for name in dict.fromkeys(source_column(term, X) for term in terms):
+            codes = pd.factorize(X[name])[0]
+            if codes.any() and (codes[rows] == codes).all():
+                common.append(name)
+        if common:
+            self._complain(
+                f"The covariates {common} are the same for all units in a period. With lags and "
+                "fixed effects, a change between the last two periods is weakly identified when it "
+                "is small, so the intervals for such coefficients can be too narrow. Do not rely "
+                "on them.",
+                UserWarning,
+            )
 
     def _free_rhos(self) -> set[str]:
         """Return the names of rho's parameters that are not held by ``fixed``."""
@@ -170,8 +191,8 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
         if h.longest_spell < 3:
             raise ValueError(
                 "Too few periods: fixed effects need 4 consecutive periods, which is 3 rows with "
-                f"their lags, and the longest run has {h.longest_spell}. Use a longer panel, or set "
-                "fixed_effects=None. If the periods are not one apart, number them 1, 2, 3, ..."
+                f"their lags, and the longest run has {h.longest_spell}. Use a longer panel, or "
+                "set fixed_effects=None. If the periods are not one apart, number them 1, 2, 3, ..."
             )
         if not ((h.cell != h.lag) & h.follows).any():
             raise ValueError(

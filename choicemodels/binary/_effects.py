@@ -143,7 +143,7 @@ def fit_effects(
 
         map_chunks(chunk, len(h), 4096)
         by_level = h.sums(errors[:2].T) @ spread.T
-        parts = [
+        parts: list[FloatArray] = [
             (dummies[:, :, None] * by_level[:, None]).reshape(len(h), -1),
             slopes[:, :, :n_effects].reshape(len(h), -1) @ roots.reshape(len(roots), -1).T,
         ]
@@ -190,7 +190,7 @@ def read_effects(effects: Any, X: pd.DataFrame, panel: Panel, n_effects: int) ->
         values = [v[table.index.get_indexer(panel.ids)] for v in values]
     else:
         raise ValueError(
-            f"effects has {len(table):,} rows, which match neither the {len(X):,} rows of X nor its "
-            f"{panel.n_units:,} units. Index it like X or by unit id, or name columns of X."
+            f"effects has {len(table):,} rows, which match neither the {len(X):,} rows of X nor "
+            f"its {panel.n_units:,} units. Index it like X or by unit id, or name columns of X."
         )
     return np.stack([values[0], values[-1]])

@@ -36,7 +36,7 @@ def learn_labels(series: pd.Series) -> list[Any]:
         isinstance(v, str | int | float) for v in labels
     ):
         raise ValueError(
-            f"Outcome {series.name!r} has the values {labels}. Use two numbers, booleans or strings."
+            f"Outcome {series.name!r} has the values {labels}. Use numbers, booleans or strings."
         )
     if isinstance(series.dtype, pd.CategoricalDtype):
         return sorted(labels, key=series.dtype.categories.tolist().index)

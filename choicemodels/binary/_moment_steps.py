@@ -92,7 +92,7 @@ def projected_step(
     with progress(verbose, "projected score") as bar:
         origin = np.where(given, theta, working)
         root = find_root(totals, origin, box, max_iter=max_iter, tol=tol, callback=bar.update)
-    equations = Equations(function, own, function(root.theta), first and first.at)
+    equations = Equations(function, own, function(root.theta), None if first is None else first.at)
     which = "rho" if first else "the parameters"
     advice = (
         f"The projected score is {root.distance:.2g} standard errors from a root. It may have "

@@ -30,7 +30,8 @@ def read_columns(
     X: pd.DataFrame, terms: Sequence[str], levels: Mapping[str, Sequence[str]]
 ) -> dict[str, np.ndarray]:
     """Return each term's checked values: a view of a column of plain numbers, a dummy as bytes."""
-    columns, dummies = {}, []
+    columns: dict[str, np.ndarray] = {}
+    dummies = []
     for term in dict.fromkeys(terms):
         if term == INTERCEPT:
             columns[term] = np.broadcast_to(np.True_, len(X))
@@ -114,7 +115,9 @@ class PooledSample(Sample):
             return ()
 
         self._sum(fill)
-        return values if self.unit_of_row is None else np.bincount(self.unit_of_row, values)
+        if self.unit_of_row is None:
+            return values
+        return np.bincount(self.unit_of_row, values).astype(float, copy=False)
 
     def derivatives(self, theta: FloatArray, weights: FloatArray) -> Derivatives:
         loadings, size = self._loadings(theta), len(self._columns)

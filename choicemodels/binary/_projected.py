@@ -13,7 +13,8 @@ Bonhomme (2012), and it is efficient for the window where the working distributi
 The rank of ``C`` falls wherever a gamma is zero or a covariate repeats its value, so no rank is
 assumed: ``P`` is a ridge regression with penalty ``RIDGE**2`` on columns of length one. They are
 not negative, which bounds the mean of ``psi``, given effects under which the histories have the
-probabilities ``p``, by ``RIDGE / 2`` times the lengths of ``q^(-1/2) p`` and ``q^(-1/2) dq/dtheta``.
+probabilities ``p``, by ``RIDGE / 2`` times the lengths of both ``q^(-1/2) p`` and
+``q^(-1/2) dq/dtheta``.
 """
 
 import numpy as np
@@ -81,7 +82,8 @@ class ProjectedScore:
             return table[pattern, :, self.history[groups[0] : groups[-1]]]
 
         raw = np.concatenate(map_chunks(chunk, len(patterns), 128 if self.n_effects == 1 else 4))
-        by_base, by_gamma = np.zeros((3, n * length)), np.zeros((4, n * length))
+        by_base: FloatArray = np.zeros((3, n * length))
+        by_gamma = np.zeros((4, n * length))
         by_base[2, ::length] = raw[:, 0]
         if self.n_targets > 1:
             by_gamma[:, ::length] = raw[:, 1:5].T

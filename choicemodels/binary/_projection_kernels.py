@@ -86,7 +86,7 @@ def coefficients(
         for prefix in range(n_prefixes):
             for k in range(len(padded)):
                 padded[k] = k == stride + 1
-            degree, weight, shift, lag = 0, 1.0, first, np.int64(initial[i])
+            degree, weight, shift, lag = 0, 1.0, first, int(initial[i])
             for t in range(1, length):
                 c = (prefix >> 2 * (t - 1)) & 3
                 weight *= odds[i, t - 1, lag, c]

@@ -11,6 +11,7 @@ from choicemodels.binary._six_moments import SixMoments
 from choicemodels.datasets import make_dynamic_joint_binary, make_joint_binary
 from tests.binary.brute_force import GAMMAS, PAIRS, all_histories, as_panel, dynamic, probabilities
 
+pytestmark = pytest.mark.filterwarnings("ignore:The covariates .* are the same for all units")
 GAMMA, KAPPA, RHO = [2.4, -1.5, -1.2, 2.0], 0.5, 1.2
 six_moment_warning = pytest.mark.filterwarnings("ignore:The six-moment estimate of rho is biased")
 

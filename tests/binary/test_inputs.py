@@ -12,6 +12,7 @@ import choicemodels as cm
 from choicemodels.datasets import make_dynamic_joint_binary, make_joint_binary
 from tests.binary.brute_force import ROLES, dynamic
 
+pytestmark = pytest.mark.filterwarnings("ignore:The covariates .* are the same for all units")
 STATIC = cm.SchmidtStrauss(fixed_effects="individual", unit="couple", time="period")
 
 
@@ -126,6 +127,12 @@ def test_bad_data_are_named(panel, model, spoil, message):
 def test_bad_arguments_are_named(panel, model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*panel)
+
+
+def test_period_effects_get_a_warning(panel):
+    X, y = panel
+    with pytest.warns(UserWarning, match=r"\['wave'\] are the same for all units"):
+        dynamic("household").fit(X.assign(wave=X["period"].astype("category")), y)
 
 
 def test_separation_is_named():
