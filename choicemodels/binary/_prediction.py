@@ -18,7 +18,7 @@ from choicemodels.binary._model import (
 from choicemodels.binary._simulate import roll_forward
 from choicemodels.core import StructuralEstimator, _frames, estimator
 from choicemodels.core._panel import Panel
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import simulation_generator
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _BLOCK = 2**17
@@ -151,7 +151,7 @@ class JointLogit(StructuralEstimator):
         X, y : pandas.DataFrame
             A copy of ``X`` with the simulated lags, and the outcomes.
         """
-        frame, rng = self._read_X(X), as_generator(random_state)
+        frame, rng = self._read_X(X), simulation_generator(random_state)
         # `assign` copies lazily where pandas can, which it cannot for the user's own array.
         frame = frame.assign() if isinstance(X, pd.DataFrame) else frame.copy()
         self._check_effects(effects)

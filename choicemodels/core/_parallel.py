@@ -25,6 +25,15 @@ def as_generator(random_state: Any) -> np.random.Generator:
         ) from error
 
 
+def simulation_generator(random_state: Any) -> np.random.Generator:
+    """Return a generator for `simulate` that does not repeat ``default_rng(random_state)``.
+
+    A user who draws covariates from the same seed would otherwise get shocks equal to them.
+    """
+    rng = as_generator(random_state)
+    return rng.spawn(1)[0] if isinstance(random_state, int | np.integer) else rng
+
+
 def spawn_seeds(random_state: Any, n: int) -> list[int]:
     """Return a seed for each of ``n`` tasks; a longer list starts with the same seeds."""
     return [int(seed) for seed in as_generator(random_state).integers(2**63, size=n)]

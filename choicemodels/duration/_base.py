@@ -7,7 +7,7 @@ import pandas as pd
 
 from choicemodels.core import StructuralEstimator, _frames, estimator
 from choicemodels.core._checks import check_number
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import simulation_generator
 from choicemodels.duration import _outcomes
 from choicemodels.duration._outcomes import Durations
 from choicemodels.numerics._types import FloatArray
@@ -230,7 +230,7 @@ class PairedDurationEstimator(StructuralEstimator):
             _frames.check_aligned(X, censoring, "censoring")
         limits = _read_censoring(censoring, len(frame))
         distribution = self._distribution(frame)
-        times = distribution.draw(as_generator(random_state))
+        times = distribution.draw(simulation_generator(random_state))
         limits = np.minimum(limits, distribution.horizon)
         y = _outcomes.record_times(times, limits, self.interval, frame.index)
         return self._as_simulated(frame), y

@@ -83,8 +83,6 @@ class BMPHDistribution(PairDistribution):
         return shares / shares.sum(axis=1, keepdims=True)
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
-        # A stream of its own: if the user drew X from the same seed, frailties would equal X.
-        rng = np.random.default_rng(rng.integers(2**63, size=2))
         logs = self.frailty.draw(self.working, self.n, rng)
         needed = rng.standard_exponential((3, self.n)) * np.exp(np.minimum(-logs, 300.0))
         latent = np.full((self.n, 3), np.inf)

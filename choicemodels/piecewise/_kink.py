@@ -10,7 +10,7 @@ from choicemodels.core import Parameter, Problem, SamplerMixin, _frames, estimat
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._likelihood import impossible_start
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
 from choicemodels.core._warnings import DataWarning, IdentificationWarning
 from choicemodels.numerics._truncated_normal import log_interval_probability
@@ -356,7 +356,9 @@ class KinkSEM(SamplerMixin):
         """
         X = self._read_X(X)
         elasticity, sigma = self._theta[:2]
-        ability = self._mean_ability(X) + sigma * as_generator(random_state).standard_normal(len(X))
+        ability = self._mean_ability(X) + sigma * simulation_generator(
+            random_state
+        ).standard_normal(len(X))
         income = self._other_schedule(X, kinks, tax_rates).income(ability, elasticity)
         name = (self._layout["outcomes"] or ["income"])[0]
         return X.copy(), pd.Series(income, X.index, name=name)

@@ -12,7 +12,7 @@ from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._covariance import NotAMaximumError, identified_directions, sandwich
 from choicemodels.core._design import gram
 from choicemodels.core._likelihood import impossible_start
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.piecewise import _ss_rule as rule
@@ -326,7 +326,9 @@ class SsSEM(SamplerMixin):
         X = self._read_X(X)
         check_number("depreciation", depreciation, below=1)
         units = self._units(X)
-        target, direction = rule.draw_choices(units, self._theta, as_generator(random_state))
+        target, direction = rule.draw_choices(
+            units, self._theta, simulation_generator(random_state)
+        )
         stock = np.where(direction == 0, units.lag * (1 - depreciation), target)
         outcomes = self._layout["outcomes"] or ["stock"]
         if len(outcomes) == 1 and depreciation == 0:

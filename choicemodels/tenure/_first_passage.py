@@ -11,7 +11,7 @@ from choicemodels.core._checks import check_memory, check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._frames import get_column
 from choicemodels.core._panel import factorize
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import as_generator, simulation_generator
 from choicemodels.core._problem import Estimate
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.tenure._jobs import (
@@ -315,7 +315,7 @@ class FirstPassageTenure(StructuralEstimator):
         X, y : pandas.DataFrame
             A copy of ``X``, and the columns ``length`` and ``completed``.
         """
-        frame, rng = self._read_X(X), as_generator(random_state)
+        frame, rng = self._read_X(X), simulation_generator(random_state)
         watched = read_values_by_row(frame, follow_up, "follow_up", allow_infinite=True)
         require(watched, watched.to_numpy() >= 0, "is negative", "Give a time of zero or more.")
         entry = self._entry(frame)

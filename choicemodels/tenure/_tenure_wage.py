@@ -13,7 +13,7 @@ from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._frames import as_list, get_column
 from choicemodels.core._panel import Panel, factorize
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
 from choicemodels.core._warnings import DataWarning
 from choicemodels.numerics._types import FloatArray, IntArray
@@ -362,7 +362,7 @@ class TenureWageFGNLS(StructuralEstimator):
         y : pandas.Series
             The log wage.
         """
-        frame, rng = self._read_X(X), as_generator(random_state)
+        frame, rng = self._read_X(X), simulation_generator(random_state)
         names = self._names(frame)
         panel = Panel.read(frame, names["unit"], names["time"], continuous=True)
         self._worker_designs(frame, panel)
