@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core._parallel import as_generator, run_tasks, spawn_seeds
-from choicemodels.core._parameters import match_types
+from choicemodels.core._parameters import errors_of_types, match_types
 from choicemodels.core._problem import Problem
 from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import FloatArray, IntArray
@@ -77,9 +77,13 @@ class BootstrapMixin:
             elif lost := [n for n in outcome[1] if n not in self._report["status"]]:
                 failures[f"The resample does not identify {', '.join(lost)}."] += 1
             else:
-                params = outcome[0].set_axis(match_types(outcome[0], self.params_))
-                rows[replication] = params[self.params_.index].to_numpy()
-        draws = pd.DataFrame(list(rows.values()), list(rows), self.params_.index, dtype=float)
+                rows[replication] = outcome[0]
+        errors, names = errors_of_types(list(rows.values())), self.params_.index
+        matched = [
+            params.set_axis(match_types(params, self.params_, errors))[names].to_numpy()
+            for params in rows.values()
+        ]
+        draws = pd.DataFrame(matched, list(rows), names, dtype=float)
         self.bootstrap_params_ = draws.rename_axis("replication")
         self.n_bootstrap_failed_ = self.n_bootstrap - len(rows)
         if failures:

@@ -114,25 +114,43 @@ def unknown_name(name: Any, names: Sequence[str], argument: str) -> str:
     return f"{argument} names {name!r}, which is not a parameter.{guess} They are {list(names)}."
 
 
-def match_types(params: pd.Series, reference: pd.Series) -> list[str]:
+def _by_type(values: pd.Series) -> pd.DataFrame:
+    """Return the ``type_k:name`` values with a row for each type and a column for each name."""
+    cells = {(m[1], m[2]): v for name, v in values.items() if (m := _TYPED.fullmatch(name))}
+    return pd.Series(cells, dtype=float).unstack() if cells else pd.DataFrame()
+
+
+def match_types(
+    params: pd.Series, reference: pd.Series, errors: pd.Series | None = None
+) -> list[str]:
     """Return new names for ``params`` that number its latent types as ``reference`` does.
 
-    Types are paired to minimise the squared distance between their ``type_k:name`` values, each
-    name scaled by its size so that the covariates' units do not matter.
+    Types are paired to minimise the squared distance between the ``type_k:name`` values that both
+    have. Each name is measured in its ``errors``, so that one which is mostly noise cannot decide,
+    or else by its size.
     """
-
-    def by_type(values: pd.Series) -> pd.DataFrame:
-        cells = {(m[1], m[2]): v for name, v in values.items() if (m := _TYPED.fullmatch(name))}
-        return pd.Series(cells).unstack() if cells else pd.DataFrame()
-
-    mine, theirs = by_type(params), by_type(reference)
-    if mine.empty or mine.shape != theirs.shape or not mine.columns.equals(theirs.columns):
+    mine, theirs = _by_type(params), _by_type(reference)
+    if mine.empty or theirs.empty or not theirs.index.isin(mine.index).all():
         return list(params.index)
-    a, b = mine.to_numpy(), theirs.to_numpy()
-    size = np.sqrt(np.mean(np.vstack([a, b]) ** 2, axis=0)) + 1e-300
-    rows, columns = linear_sum_assignment((((a[:, None] - b) / size) ** 2).sum(axis=2))
-    label = dict(zip(mine.index[rows], theirs.index[columns], strict=True))
+    a, b = mine.to_numpy(), theirs.reindex_like(mine).to_numpy()
+    unit = np.sqrt(np.nanmean(np.vstack([a, b]) ** 2, axis=0)) + 1e-300
+    if errors is not None:
+        noise = np.sqrt((_by_type(errors).reindex_like(mine) ** 2).mean().to_numpy(dtype=float))
+        unit = np.where(np.isnan(noise), unit, np.maximum(noise, 1e-6 * unit))
+    rows, columns = linear_sum_assignment(np.nansum(((a[:, None] - b) / unit) ** 2, axis=2))
+    label = dict(zip(mine.index[rows], mine.index[columns], strict=True))
     return [
         f"type_{label[m[1]]}:{m[2]}" if (m := _TYPED.fullmatch(name)) else name
         for name in params.index
     ]
+
+
+def errors_of_types(draws: Sequence[pd.Series]) -> pd.Series | None:
+    """Return the ``errors`` for `match_types` from estimates whose types are in any order."""
+    ranked = []
+    for draw in draws:
+        table = _by_type(draw)
+        if not table.empty:
+            values = np.sort(table.to_numpy(), axis=0).ravel()
+            ranked.append(pd.Series(values, [f"type_{k}:{n}" for k in table.index for n in table]))
+    return pd.DataFrame(ranked).std() if len(ranked) > 1 else None

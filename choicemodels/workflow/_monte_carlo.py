@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core._checks import check_number
 from choicemodels.core._parallel import run_tasks, spawn_seeds
-from choicemodels.core._parameters import match_types, unknown_name
+from choicemodels.core._parameters import errors_of_types, match_types, unknown_name
 from choicemodels.core._warnings import warn
 from choicemodels.workflow._unwrap import fit_clone, template, unwrap
 
@@ -90,7 +90,7 @@ def monte_carlo(
     check_number("alpha", alpha, above=0, below=1)
     template(estimator)
     true = pd.Series(dict(truth), dtype=float)
-    tasks = [(estimator, design, true, alpha, s) for s in spawn_seeds(random_state, n_replications)]
+    tasks = [(estimator, design, alpha, s) for s in spawn_seeds(random_state, n_replications)]
     runs, tables = zip(
         *run_tasks(_replicate, tasks, n_jobs=n_jobs, verbose=verbose, description="Monte Carlo"),
         strict=True,
@@ -106,6 +106,8 @@ def monte_carlo(
             f"left out of the table. The most common cause: {cause}",
             ConvergenceWarning,
         )
+    noise = errors_of_types([t["estimate"] for t, ok in zip(tables, good, strict=True) if ok])
+    tables = tuple(t.set_axis(match_types(t["estimate"], true, noise)) for t in tables)
     known = list(dict.fromkeys(name for table in tables for name in table.index))
     for name in true.index:
         if name not in known:
@@ -135,11 +137,7 @@ def monte_carlo(
 
 
 def _replicate(
-    estimator: Any,
-    design: Callable[..., tuple[Any, ...]],
-    truth: pd.Series,
-    alpha: float,
-    seed: int,
+    estimator: Any, design: Callable[..., tuple[Any, ...]], alpha: float, seed: int
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     data_seed, fit_seed = (s % 2**32 for s in spawn_seeds(seed, 2))
     X, y = design(random_state=data_seed)
@@ -159,4 +157,4 @@ def _replicate(
         "seconds": time.perf_counter() - began,
         "message": " ".join(dict.fromkeys(str(warning.message) for warning in caught)),
     }
-    return run, model.summary(alpha).to_frame().set_axis(match_types(model.params_, truth))
+    return run, model.summary(alpha).to_frame()

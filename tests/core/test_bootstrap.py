@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core._parameters import match_types
-from tests.core.toys import Logit, logit_data
+from tests.core.toys import Logit, TwoTypes, logit_data, two_types_data
 
 X, y = logit_data(400)
 
@@ -44,3 +44,9 @@ def test_types_are_renumbered_to_match():
     reference = pd.Series([1e-6, 0.51, -1e-6, 0.49, 3], names)
     swapped = pd.Series([-1.1e-6, 0.52, 0.9e-6, 0.48, 3], names)
     assert match_types(swapped, reference) == [*names[2:4], *names[:2], "c"]
+
+
+def test_a_coefficient_near_zero_does_not_decide_the_types():
+    model = TwoTypes(cov_type="bootstrap", n_bootstrap=20, random_state=0).fit(*two_types_data())
+    gaps = model.bootstrap_params_["type_1:level"] - model.bootstrap_params_["type_2:level"]
+    assert (gaps * (model.params_["type_1:level"] - model.params_["type_2:level"]) > 0).all()

@@ -1,5 +1,7 @@
 """Small estimators with known answers, for testing the shared machinery."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit, log_ndtr, ndtr, ndtri
@@ -135,3 +137,27 @@ def logit_data(n=600, random_state=0):
 def tobit_data(n=800, random_state=0):
     X, rng = covariates(n, random_state)
     return X, np.maximum(0.3 + X["a"] - 0.5 * X["b"] + rng.normal(size=n), 0).rename("y")
+
+
+@estimator
+class TwoTypes(Logit):
+    """A logit for each sign of ``a``; the type with the larger ``b`` coefficient comes first."""
+
+    def _parameters(self):
+        return [Parameter(f"type_{k}:{name}") for k in (1, 2) for name in ("level", "b")]
+
+    def _make_sample(self, X, y):
+        x = np.column_stack([np.ones(len(X)), X["b"]])
+        sign = (X["a"] > 0).to_numpy()[:, None]
+        return LogitSample({"beta": np.hstack([x * sign, x * ~sign])}, numeric(y, "y"), None)
+
+    def _estimate(self, problem, start):
+        found = super()._estimate(problem, start)
+        order = [0, 1, 2, 3] if found.theta[1] > found.theta[3] else [2, 3, 0, 1]
+        return replace(found, theta=found.theta[order], at=None)
+
+
+def two_types_data(n=2000, random_state=0):
+    """Return types with levels of 2 and 1, and a coefficient on ``b`` of zero for both."""
+    X, rng = covariates(n, random_state)
+    return X, pd.Series((1 + (X["a"] > 0) + rng.logistic(size=n) > 0) * 1, name="y")
