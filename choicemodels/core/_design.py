@@ -61,6 +61,11 @@ def learn_terms(X: pd.DataFrame, columns: Sequence[str], levels: dict[str, list[
     return terms
 
 
+def base_levels(levels: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Return the base of each categorical column."""
+    return {name: listed[0] for name, listed in levels.items()}
+
+
 def design_matrix(
     X: pd.DataFrame,
     terms: Sequence[str],

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number
-from choicemodels.core._design import INTERCEPT, design_matrix, learn_terms
+from choicemodels.core._design import INTERCEPT, base_levels, design_matrix, learn_terms
 from choicemodels.core._parameters import Parameter, read_values, terms_by_block
 from choicemodels.core._problem import Sample
 from choicemodels.core._summary import Summary
@@ -400,7 +400,7 @@ class Model(BaseEstimator):
         )
         notes = list(self._report["notes"])
         if levels := self._layout["levels"]:
-            bases = ", ".join(f"{name}={listed[0]}" for name, listed in levels.items())
+            bases = ", ".join(f"{name}={base}" for name, base in base_levels(levels).items())
             notes.append(f"Base levels: {bases}.")
         facts = {**self._report["facts"], "Score": self.score_kind_}
         return Summary(type(self).__name__, facts, table, notes, 1 - alpha)

@@ -173,7 +173,7 @@ def _fit_all(name: str, model: Any, X: Any, y: Any, weights: Any) -> tuple[Any, 
 def _hold_out(
     name: str, model: Any, X: Any, y: Any, train: Part, test: Part
 ) -> tuple[FloatArray, FloatArray, IntArray, bool]:
-    """Return each test unit's log-likelihood, its weight and one of its rows."""
+    """Return each test unit's log-likelihood, its weight and its first row, in row order."""
     try:
         X_test, y_test, weights = test.of(X, y)
         inner, seen = unwrap(fit_clone(model, *train.of(X, y), cov_type=None), X_test)
@@ -183,4 +183,5 @@ def _hold_out(
     first = sample.first_rows()
     # Sampling weights come back rescaled within the fold, so take them from the source.
     w = included if weights is None else weights[first] * (included > 0)
-    return values, w, test.rows[first], inner.converged_
+    order = np.argsort(first)
+    return values[order], w[order], test.rows[first[order]], inner.converged_

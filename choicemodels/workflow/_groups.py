@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number
+from choicemodels.core._design import base_levels
 from choicemodels.core._panel import period_numbers
 from choicemodels.core._parallel import run_tasks
 from choicemodels.core._warnings import warn
@@ -99,13 +100,15 @@ def fit_by_group(
         if isinstance(c, str)
     }
     frame = frame.drop(columns=[name for name in {*keys, time} - named if name is not None])
-    tables = run_tasks(
+    y = y.set_axis(frame.index) if isinstance(y, pd.DataFrame | pd.Series) else y
+    fits = run_tasks(
         _fit_one,
         [(estimator, *part(rows, weights).of(frame, y), alpha) for _, rows in cells],
         n_jobs=n_jobs,
         verbose=verbose,
         description="groups",
     )
+    tables = _note_other_bases(fits)
     trouble = [
         (labels, t["message"][0])
         for (labels, _), t in zip(cells, tables, strict=True)
@@ -148,7 +151,24 @@ def _windows(
             yield {"window_start": times.iloc[0], "window_end": times.iloc[1]}, inside[rows]
 
 
-def _fit_one(estimator: Any, X: Any, y: Any, weights: Any, alpha: float) -> pd.DataFrame:
+def _note_other_bases(fits: list[tuple[pd.DataFrame, dict[str, str]]]) -> list[pd.DataFrame]:
+    """Return the tables, with a message where a column's base level is not its first fit's."""
+    usual: dict[str, str] = {}
+    for table, bases in fits:
+        for name, base in bases.items():
+            if usual.setdefault(name, base) != base:
+                table["message"] = (
+                    f"{table['message'][0]} The base level of {name!r} is {base!r} here and "
+                    f"{usual[name]!r} in an earlier fit, so its coefficients and the intercepts "
+                    "are not comparable. Make a common level the first category."
+                ).lstrip()
+    return [table for table, _ in fits]
+
+
+def _fit_one(
+    estimator: Any, X: Any, y: Any, weights: Any, alpha: float
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return one fit's rows of the table, and its base levels."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -156,8 +176,8 @@ def _fit_one(estimator: Any, X: Any, y: Any, weights: Any, alpha: float) -> pd.D
         except (ValueError, ArithmeticError) as error:
             blank = dict.fromkeys([*_NUMBERS, "n_units"], np.nan)
             row = {"parameter": "", **blank, "status": "failed", "converged": False}
-            return pd.DataFrame([{**row, "message": str(error)}])
-    return (
+            return pd.DataFrame([{**row, "message": str(error)}]), {}
+    table = (
         model.summary(alpha)
         .to_frame()
         .reset_index()
@@ -167,3 +187,4 @@ def _fit_one(estimator: Any, X: Any, y: Any, weights: Any, alpha: float) -> pd.D
             message=" ".join(dict.fromkeys(str(warning.message) for warning in caught)),
         )
     )
+    return table, base_levels(model._layout["levels"])

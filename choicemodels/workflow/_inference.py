@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from choicemodels.core import _delta, _frames
+from choicemodels.core import StructuralEstimator, _delta, _frames
+from choicemodels.core._design import base_levels
 from choicemodels.core._parallel import run_tasks
 from choicemodels.core._parameters import match_types, unknown_name
 from choicemodels.core._weights import read_row_weights
 from choicemodels.numerics._types import FloatArray
 from choicemodels.workflow._splits import independent_groups, random_folds
-from choicemodels.workflow._unwrap import fit_clone, template, unwrap
+from choicemodels.workflow._unwrap import fit_clone, unwrap
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,11 +89,18 @@ def _require_names(names: Any, params: pd.Series, argument: str) -> None:
 
 
 def _quadratic_form(gap: FloatArray, cov: FloatArray) -> tuple[float, int]:
-    """Return ``gap' cov^- gap`` and the rank of ``cov``."""
+    """Return ``gap' cov^- gap`` and the rank of ``cov``, whose range must hold ``gap``."""
     size = np.sqrt(np.diag(cov))
     values, vectors = np.linalg.eigh(cov / size[:, None] / size)
     keep = values > 1e-12 * values.max()
-    return float(np.sum((gap / size @ vectors[:, keep]) ** 2 / values[keep])), int(keep.sum())
+    along = gap / size @ vectors
+    if np.linalg.norm(along[~keep]) > 1e-4 * max(1.0, float(np.linalg.norm(along))):
+        raise ValueError(
+            f"The covariance has rank {keep.sum()}, too low to test {len(gap)} restrictions. "
+            "Either they contradict each other or the model, or there are too few clusters or "
+            "bootstrap replications. Test fewer at once."
+        )
+    return float(np.sum(along[keep] ** 2 / values[keep])), int(keep.sum())
 
 
 def wald_test(model: Any, restrictions: Any) -> HypothesisTest:
@@ -157,7 +165,8 @@ def split_sample_test(
     Parameters
     ----------
     estimator : estimator, pipeline or search
-        It is cloned and fitted on each half.
+        It is cloned and fitted on each half. A pipeline's earlier steps and a search's choice come
+        from all the data, so that the parameters mean the same in both halves.
     X, y : DataFrame or array
         The data.
     parameters : list of str, optional
@@ -175,19 +184,28 @@ def split_sample_test(
         A chi-squared test. Its note names the parameters left out for want of a standard error.
     """
     _frames.check_aligned(X, y, "y")
-    inner, groups = template(estimator)[0], independent_groups(estimator, X)
+    weights = read_row_weights(X, sample_weight)
+    if not isinstance(estimator, StructuralEstimator):
+        estimator, X = unwrap(fit_clone(estimator, X, y, weights), X)
+    groups = independent_groups(estimator, X)
     halves = random_folds(
         np.arange(len(X)) if groups is None else groups,
-        read_row_weights(X, sample_weight),
+        weights,
         2,
         random_state,
-        repeats=not inner._needs_sandwich(),
+        repeats=not estimator._needs_sandwich(),
     )[0]
     fits = run_tasks(fit_clone, [(estimator, *half.of(X, y)) for half in halves], n_jobs=n_jobs)
     first, second = (_with_covariance(fit) for fit in fits)
     if not (first.converged_ and second.converged_):
         raise ValueError("The fit on one half did not converge, so the halves cannot be compared.")
-    labels = match_types(second.params_, first.params_)
+    mine, theirs = (base_levels(fit._layout["levels"]) for fit in (first, second))
+    if differ := [name for name in mine if mine[name] != theirs[name]]:
+        raise ValueError(
+            f"One half lacks the base level of {differ[0]!r}, so the halves' coefficients mean "
+            "different things. Make a common level the first category."
+        )
+    labels = match_types(second.params_, first.params_, first.std_errors_)
     other, other_cov = (
         second.params_.set_axis(labels),
         second.cov_.set_axis(labels).set_axis(labels, axis=1),

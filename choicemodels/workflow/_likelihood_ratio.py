@@ -90,6 +90,11 @@ def lr_test(
         p_value, note = _bootstrap_p_value(statistic, found)
     else:
         p_value, note = _asymptotic_p_value(statistic, df, small, large)
+    if "robust" in (large._auto_cov_type(), large.cov_type):
+        note += (
+            " It takes the full model's likelihood as exact, with no further dependence within a "
+            "unit; wald_test uses the sandwich covariance, which does not."
+        )
     return HypothesisTest("Likelihood-ratio test", statistic, df, p_value, note)
 
 
@@ -123,20 +128,23 @@ def _asymptotic_p_value(statistic: float, df: int, small: Any, large: Any) -> tu
             irregular |= p.name.startswith("type_") or (
                 p.block is not None and p.block not in blocks
             )
-    irregular |= bool(large._with_status("not identified"))
+    irregular |= any(model._with_status("not identified") for model in (small, large))
     p_value = float(chdtrc(df, statistic))
     if irregular or len(edge) > 1:
         return p_value, (
             "Chi-squared distribution. It does not allow for a null on the boundary, as this one "
             "appears to be, and is not reliable: pass X, y and n_bootstrap."
         )
+    caveat = ""
+    if others := small._with_status("at bound"):
+        caveat = f" It is approximate, since the restricted fit has {', '.join(others)} on a bound."
     if edge:
         lower = float(chdtrc(df - 1, statistic)) if df > 1 else float(statistic <= 1e-8)
         return (p_value + lower) / 2, (
             f"Equal mixture of chi-squared with {df - 1} and {df} degrees of freedom, "
-            f"because the null puts {edge[0]} on its bound."
+            f"because the null puts {edge[0]} on its bound.{caveat}"
         )
-    return p_value, "Chi-squared distribution, for a null inside the parameters' bounds."
+    return p_value, f"Chi-squared distribution, for a null inside the parameters' bounds.{caveat}"
 
 
 def _replicate(
@@ -159,6 +167,8 @@ def _replicate(
             return str(error)
     if not (null.converged_ and other.converged_):
         return "A fit did not converge."
+    if other.loglik_ < null.loglik_ - _SLACK:
+        return "The full model stopped at a local maximum below the restricted one."
     return max(2 * (other.loglik_ - null.loglik_), 0.0)
 
 
@@ -206,9 +216,11 @@ def vuong_test(
     pairs = {"first": unwrap(first, X), "second": unwrap(second, X)}
     values, clusters = {}, None
     for name, (model, seen) in pairs.items():
-        values[name], weights, sample = model._weighted_log_likelihood(seen, y, sample_weight)
+        each, weights, sample = model._weighted_log_likelihood(seen, y, sample_weight)
+        order = np.argsort(sample.first_rows())
+        values[name], weights = each[order], weights[order]
         if model.cluster is not None:
-            clusters = model._clusters(model._read_X(seen), sample)
+            clusters = model._clusters(model._read_X(seen), sample)[order]
     require_same_kind({name: pair[0] for name, pair in pairs.items()})
     require_same_units(values)
     with np.errstate(invalid="ignore"):
@@ -224,5 +236,7 @@ def vuong_test(
     extra = pairs["first"][0]._n_free() - pairs["second"][0]._n_free()
     z = float((mean - price * extra / weights.sum()) / error)
     better = "first" if z > 0 else "second"
-    note = f"Normal distribution, for models that are not nested. The {better} fits better."
+    note = f"Normal distribution, for models that are not nested. Its sign favours the {better}."
+    if not all(model._maximises_likelihood() for model, _ in pairs.values()):
+        note += " A model does not maximise this likelihood, so it is valid only on new data."
     return HypothesisTest("Vuong test", z, None, float(2 * ndtr(-abs(z))), note)

@@ -71,8 +71,13 @@ def _deal(groups: IntArray, n_splits: int, rng: np.random.Generator) -> IntArray
 
 def independent_groups(model: Any, X: Any) -> IntArray | None:
     """Return each row's cluster, or else its panel unit; None if the rows are independent."""
-    inner = template(model)[0]
+    inner, in_pipeline = template(model)
     column = getattr(inner, "unit", None) if inner.cluster is None else inner.cluster
+    if in_pipeline and column is not None and not isinstance(column, str):
+        raise ValueError(
+            "In a Pipeline, give unit and cluster by name: the earlier steps may move position "
+            f"{column}, and the folds must keep that column's groups whole."
+        )
     return None if column is None else _codes(X, column)
 
 

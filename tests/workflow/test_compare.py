@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, KFold, RepeatedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import choicemodels as cm
 from tests.core.toys import Logit, Tobit, logit_data
@@ -94,3 +94,15 @@ def test_refit_fastest_breaks_ties_by_time():
     assert cm.refit_fastest(results) == 2
     search = GridSearchCV(Logit(), {"features": [[], None]}, refit=cm.refit_fastest).fit(X, y)
     assert search.best_params_ == {"features": None}
+
+
+def test_units_are_paired_whatever_order_a_model_lists_them_in():
+    data, cv = X.assign(id=X.index[::-1]), KFold(2)
+    models = {"rows": Logit(features=["a"]), "panel": Logit(features=["a"], unit="id")}
+    assert_allclose(cm.compare_models(models, data, y, cv=cv)["std_error"], 0, atol=1e-9)
+
+
+def test_a_position_inside_a_pipeline_is_not_taken_for_a_column_of_X():
+    reorder = FunctionTransformer(lambda frame: frame[["id", "a", "b"]])
+    with pytest.raises(ValueError, match="by name"):
+        cm.compare_models({"m": make_pipeline(reorder, Logit(unit=0))}, PANEL, y)

@@ -3,6 +3,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import choicemodels as cm
 from tests.core.toys import Logit, Tobit, logit_data, tobit_data
@@ -100,3 +102,41 @@ def test_side_by_side():
     assert table.to_frame()["<a&b>"].loc["beta[noise]"].isna().all()
     assert f"({FULL.std_errors_['beta[a]']:.3f})" in str(table) and "nan" not in str(table)
     assert "&lt;a&amp;b&gt;" in table._repr_html_() and r"all\_3" in table.to_latex()
+
+
+def test_a_singular_covariance_cannot_hide_a_violated_restriction():
+    with pytest.warns(UserWarning, match="only 3 clusters"):
+        few = Logit(cluster="g").fit(X.assign(g=X.index % 3), y)
+    with pytest.raises(ValueError, match="rank 2.*4"):
+        cm.wald_test(few, list(few.params_.index))
+    with pytest.raises(ValueError, match="contradict"):
+        cm.wald_test(FULL, lambda p: [p["beta[noise]"] - 1, p["beta[noise]"] + 1])
+
+
+def test_both_halves_share_a_pipelines_scaling():
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), Logit())
+    expected = cm.split_sample_test(Logit(), X, y).statistic
+    assert cm.split_sample_test(pipeline, X, y).statistic == pytest.approx(expected, rel=1e-4)
+
+
+def test_halves_with_different_base_levels_are_refused():
+    rows = next(cm.PanelKFold("id", 2).split(X.assign(id=X.index)))[0]
+    town = np.where(X.index.isin(rows[:30]), "a", np.where(X.index % 2, "b", "c"))
+    with pytest.raises(ValueError, match="base level of 'town'"):
+        cm.split_sample_test(Logit(), X.assign(town=town), y)
+
+
+def test_vuong_pairs_units_that_two_models_list_in_different_orders():
+    data = X.assign(id=X.index[::-1])
+    first = Logit(features=["a"]).fit(data, y)
+    plain, panel = (Logit(features=["a", "b"], unit=u).fit(data, y) for u in (None, "id"))
+    expected = cm.vuong_test(first, plain, data, y).statistic
+    assert cm.vuong_test(first, panel, data, y).statistic == pytest.approx(expected)
+
+
+def test_likelihood_ratio_says_what_it_assumes():
+    assert "wald_test" not in cm.lr_test(SMALL, FULL).note
+    assert "wald_test" in cm.lr_test(SMALL, Logit(cov_type="robust").fit(X, y)).note
+    data, arguments = tobit_data(), {"method": "mle", "min_sigma": 1.2}
+    small = Tobit(**arguments, fixed={"beta[b]": -0.5}).fit(*data)
+    assert "sigma" in cm.lr_test(small, Tobit(**arguments).fit(*data)).note

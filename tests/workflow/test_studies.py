@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 import choicemodels as cm
-from tests.core.toys import Logit, logit_data
+from tests.core.toys import Logit, TwoTypes, logit_data, two_types_data
 
 TRUTH = {"beta[intercept]": 0.3, "beta[a]": 1.0, "beta[b]": -0.5}
 X, y = logit_data(1200)
@@ -62,3 +62,27 @@ def test_a_group_that_fails_keeps_a_row():
     with pytest.warns(ConvergenceWarning, match="1 of 2 fits.*'sex': 'm'.*always zero"):
         table = cm.fit_by_group(Logit(), data, y, by="sex")
     assert table.query("sex == 'm'")["status"].tolist() == ["failed"]
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [{"type_1:level": 2, "type_2:level": 1}, {"type_1:level": 2}],
+)
+def test_monte_carlo_matches_types_to_any_part_of_the_truth(truth):
+    study = cm.monte_carlo(
+        TwoTypes(cov_type=None), two_types_data, truth, n_replications=10, random_state=0
+    )
+    assert (study.estimates["type_1:level"] > study.estimates["type_2:level"]).all()
+
+
+def test_groups_with_different_base_levels_are_reported():
+    town = np.array(["a", "b", "c"])[np.maximum(X.index % 3, DATED["sex"] == "m")]
+    data = DATED.drop(columns="year").assign(town=town)
+    with pytest.warns(UserWarning, match="1 of 2 fits.*'sex': 'm'.*'town' is 'b'.*'a'"):
+        cm.fit_by_group(Logit(), data, y, by="sex")
+
+
+def test_groups_of_an_array_with_an_indexed_outcome():
+    data = np.column_stack([X, X.index % 2])
+    table = cm.fit_by_group(Logit(), data, y.set_axis(y.index[::-1]), by=2)
+    assert_allclose(table["estimate"][:3], Logit().fit(X[::2], y[::2]).params_)
