@@ -165,7 +165,9 @@ class KinkSEM(SamplerMixin):
                 str(v) if v is None or isinstance(v, str) else f"{v:.10g}" for v in listed
             )
 
-        kind = f"log density of income, with mass at ({words(self.kinks)})"
+        kinks, rates = _frames.as_list(self.kinks), _frames.as_list(self.tax_rates)
+        with_mass = [kink for k, kink in enumerate(kinks) if rates[k] != rates[k + 1]]
+        kind = f"log density of income, with mass at ({words(with_mass)})"
         if any(self._window()):
             kind += f" in a window of ({words(self._window())})"
         if self.truncation is not None:

@@ -15,6 +15,7 @@ from scipy.special import ndtr
 from choicemodels.core import _frames
 from choicemodels.numerics._truncated_normal import log_interval_probability
 from choicemodels.numerics._types import FloatArray
+from choicemodels.piecewise._shared import ROUNDING
 
 Amount = Any
 """A NumPy scalar, or an array with a value for each row."""
@@ -81,14 +82,19 @@ class Schedule:
             fault = "tax_rates must be below 1, and not below -1"
             remedy = "Give fractions, not percent: 0.25 for 25%."
             require_amounts(X, (rate[1] < 1) & (rate[1] >= -1), fault, remedy, rate)
+        levels = [rates[0][1]]
         for low, high in zip(rates, rates[1:], strict=False):
             remedy = (
                 "Falling rates leave a hole in the distribution of income instead of bunching, "
                 "which is outside this model. Keep the kinks where the rate rises, and set "
                 "truncation to stay well clear of the others."
             )
-            require_amounts(X, low[1] <= high[1], "tax_rates must not fall", remedy, low, high)
-        return cls([amount for _, amount in at], [amount for _, amount in rates])
+            same = np.abs(high[1] - low[1]) <= ROUNDING * np.abs(low[1])
+            valid = same | (low[1] < high[1])
+            require_amounts(X, valid, "tax_rates must not fall", remedy, low, high)
+            # Rounding must not make a kink out of two equal rates.
+            levels.append(np.where(same, levels[-1], high[1])[()] if np.any(same) else high[1])
+        return cls([amount for _, amount in at], levels)
 
     @property
     def log_net(self) -> list[Amount]:

@@ -106,6 +106,24 @@ def test_incomes_stored_in_single_precision_still_bunch():
     assert distance(fit(X, rounded, **schedule), fit(X, y, **schedule)) < 1e-3
 
 
+@pytest.mark.parametrize("rate", [0.3, 0.35])  # Single precision rounds one up and one down.
+def test_rates_that_differ_only_by_single_precision_are_equal(rate):
+    X, y = make_kink(1000, tax_rates=[0.2, rate], random_state=0)
+    y[:20] = 2.5
+    expected = fit(X, y, tax_rates=[0.2, rate], method="mle")
+    X["rate"] = np.float32(rate)
+    for rates in ([0.2, "rate", rate], [0.2, rate, "rate"]):
+        assert distance(fit(X, y, kinks=[1.5, 2.5], tax_rates=rates, method="mle"), expected) < 1e-3
+
+
+def test_an_ignored_kink_has_no_mass_in_the_kind_of_score():
+    def kind(**schedule):
+        return KinkSEM.from_params({"elasticity": 0.3, "sigma": 0.8}, **schedule).score_kind_
+
+    assert kind(kinks=[1.5, 2.5], tax_rates=[0.2, 0.3, 0.3]) == kind(**ONE) != kind(**TWO)
+    assert kind(kinks=[1.5, 2.5], tax_rates=[0.2, "top", "top"]) == kind(**ONE)
+
+
 def test_a_window_recovers_the_elasticity_when_bunchers_miss():
     X, y, truth = make_kink(20_000, random_state=0, return_params=True)
     y += (y == 1.5) * np.random.default_rng(0).uniform(0.001, 0.05, len(y))
