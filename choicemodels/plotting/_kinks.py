@@ -10,10 +10,10 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core._checks import check_number
-from choicemodels.core._frames import numeric
-from choicemodels.core._warnings import IdentificationWarning
+from choicemodels.core._frames import as_list, numeric
+from choicemodels.core._warnings import IdentificationWarning, warn
 from choicemodels.core._weights import read_weights, unit_weights
-from choicemodels.numerics._types import FloatArray
+from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.piecewise import KinkSEM
 from choicemodels.piecewise._kink_sample import KinkSample
 from choicemodels.plotting._axes import get_axes
@@ -151,7 +151,8 @@ def plot_truncation(
         Where to draw.
     ranges : list of pairs, optional
         The values of ``truncation`` to try. By default they keep from all to 30% of the incomes
-        below the first kink and above the last, within the model's own range.
+        below the first kink and above the last, within each row's own range, and stop with a
+        warning at the first that cannot be fitted.
     sample_weight : array, optional
         As for `fit`.
 
@@ -164,19 +165,26 @@ def plot_truncation(
     given = None if sample_weight is None else np.asarray(sample_weight)
     points, labels = [], []
     for limits in tried:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            refit = clone(model).set_params(
-                truncation=limits, method="mle", max_iter=None, tol=None
+        low, high = (0 if limits is None else limits[0] or 0), (limits and limits[1]) or np.inf
+        narrowing = not ranges and bool(points)
+        refit, data, rows = _on_range(model, frame, limits, within_own=narrowing)
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                refit.fit(data[rows], income[rows], None if given is None else given[rows])
+        except ValueError as error:
+            if not narrowing:
+                raise
+            warn(
+                f"The plot leaves out {_words(low)} to {_words(high)} and narrower ranges. {error}"
             )
-            refit.set_params(cov_type=model.cov_type or "auto").fit(frame, income, given)
+            break
         doubtful = any(w.category in (ConvergenceWarning, IdentificationWarning) for w in caught)
         points.append((refit.params_["elasticity"], *refit.conf_int().loc["elasticity"], doubtful))
-        low, high = (0 if limits is None else limits[0] or 0), (limits and limits[1]) or np.inf
         labels.append("all" if limits is None else f"{_words(low)}\nto\n{_words(high)}")
 
     estimate, lower, upper, hollow = np.array(points).T
-    at, good = np.arange(len(tried)), hollow == 0
+    at, good = np.arange(len(points)), hollow == 0
     ax = get_axes(ax)
     ax.axhline(model.params_["elasticity"], color="0.7", lw=1, zorder=0)
     ax.vlines(at[good], lower[good], upper[good], color="C0")
@@ -185,6 +193,31 @@ def plot_truncation(
     ax.set_xticks(at, labels)
     ax.set(xlabel="Range of income used", ylabel="Elasticity")
     return ax
+
+
+def _on_range(
+    model: KinkSEM, frame: pd.DataFrame, limits: Any, *, within_own: bool
+) -> tuple[KinkSEM, pd.DataFrame, BoolArray]:
+    """Return an unfitted copy for another range, its frame, and the rows to fit.
+
+    A column that held the model's own range is either narrowed too, or dropped so that it does
+    not become a covariate.
+    """
+    own, rows = as_list(model.truncation), np.ones(len(frame), bool)
+    if within_own and any(isinstance(end, str) for end in own):
+        ends, limits = list(limits), list(limits)
+        for side, narrower in enumerate((np.maximum, np.minimum)):
+            if isinstance(name := own[side], str):
+                ends[side], limits[side] = narrower(numeric(frame, name), ends[side]), name
+                frame = frame.assign(**{name: ends[side]})
+        rows = ends[0] < ends[1]
+    refit = clone(model).set_params(truncation=limits, method="mle", max_iter=None, tol=None)
+    refit.set_params(cov_type=model.cov_type or "auto")
+    if model.cluster is not None:
+        refit.set_params(cluster=model._column(frame, model.cluster, "cluster"))
+    kept = as_list(limits) + as_list(refit.cluster)
+    unused = [end for end in own if isinstance(end, str) and end not in kept]
+    return refit, frame.drop(columns=unused), rows
 
 
 def _words(value: Any) -> str:
