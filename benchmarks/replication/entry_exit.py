@@ -66,7 +66,7 @@ def summarise(runs):
 
     return pd.Series(
         {
-            "Runs": len(runs),
+            "Runs": str(len(runs)),
             "CT (s)": with_spread(runs["seconds"].mean(), runs["seconds"].std(), 2),
             "MSE": with_spread(runs["error"].mean(), runs["error"].sem(), 3),
             "Avg Iter": f"{runs['iterations'].mean():.1f}",

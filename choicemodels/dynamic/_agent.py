@@ -66,7 +66,7 @@ class Agent:
 
     def __init__(self, setting: Setting, theta: FloatArray) -> None:
         self.setting, self.theta = setting, theta
-        self.x = np.zeros((len(theta) + 1, setting.form.size))
+        self.x: FloatArray = np.zeros((len(theta) + 1, setting.form.size))
         self._long_run: tuple[FloatArray | None, FloatArray | None] = (None, None)
 
     def moved_to(self, theta: FloatArray) -> "Agent":
@@ -170,7 +170,8 @@ class Agent:
 
         p, n = self.probabilities(), form.shape[1]
         spread = ((residuals[a][:, None] * cells.weights).ravel() for a in form.kept)
-        source = np.concatenate([np.bincount(cells.corners.ravel(), r, n) for r in spread])[None]
+        parts = [np.bincount(cells.corners.ravel(), r, n) for r in spread]
+        source = np.array(parts, dtype=float).reshape(1, -1)
 
         def transposed(y: FloatArray) -> FloatArray:
             return np.einsum("alz,klz->kaz", p, form.pull_back(y))[:, form.kept].reshape(y.shape)

@@ -335,7 +335,9 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         if new:
             frame = frame.assign(**{unit: np.arange(len(frame))})
         _frames.get_column(frame, unit)
-        panel = self._engine.panel(frame if time in (None, *frame) else frame.assign(**{time: 0}))
+        if time is not None and time not in frame:
+            frame = frame.assign(**{time: 0})
+        panel = self._engine.panel(frame)
         frame = frame.iloc[np.repeat(panel.order[panel.starts[:-1]], n_periods)]
         periods = {} if time is None else {time: np.tile(np.arange(n_periods), panel.n_units)}
         return frame.reset_index(drop=True).assign(**periods)

@@ -145,8 +145,8 @@ class Logit:
         )
         _tabulate(index.features, self.p, values, table)
         _by_unit(choices.starts, choices.chosen(len(values)), table.reshape(-1, blocks, 4), sums)
-        sums = sums.reshape(len(sums), -1)
-        self.values, self.scores, self.centred = sums[:, n], sums[:, :n], table[:, :, :n]
+        totals = sums.reshape(len(sums), -1)
+        self.values, self.scores, self.centred = totals[:, n], totals[:, :n], table[:, :, :n]
         self._table = table.reshape(-1, 4 * blocks)
         if (extra := index.extra) is not None:
             d = theta - extra.centre

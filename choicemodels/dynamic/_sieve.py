@@ -55,7 +55,8 @@ class Sieve:
     def _counts(self, m: int, cell: IntArray, n: int) -> FloatArray:
         choices = self.setting.choices
         w = np.repeat(self.weights * self.posterior[m], np.diff(choices.starts))
-        return np.bincount(choices.action * n + cell, w, len(self.space.actions) * n).reshape(-1, n)
+        counts = np.bincount(choices.action * n + cell, w, len(self.space.actions) * n)
+        return counts.astype(float, copy=False).reshape(-1, n)
 
     def _fit(self, m: int, max_iter: int) -> FloatArray:
         """Improve one type's coefficients, and return its log probabilities at the cells."""

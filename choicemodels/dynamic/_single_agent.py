@@ -305,13 +305,13 @@ class SingleAgentEngine(Engine):
     ) -> tuple[pd.DataFrame, pd.Series]:
         theta, space, panel = self.estimator._theta, self.process.space, self.panel(X)
         first: Observed | None = None
-        evidence = np.zeros((self.types.n, panel.n_units))
+        evidence: FloatArray = np.zeros((self.types.n, panel.n_units))
         if not stationary:
             first = space.read(X.iloc[panel.order[panel.starts[:-1]]])
             if self.estimator.initial_state is not None:
                 cells = space.cells(first)
-                states = (cells.lag * space.n_points + cells.nearest)[cells.of_row]
-                evidence = self.log_mass(theta, states)
+                flat = (cells.lag * space.n_points + cells.nearest)[cells.of_row]
+                evidence = self.log_mass(theta, flat)
         kinds = draw_rows(posterior_types(evidence, self.types.shares(theta))[0], rng)
         simulator = Simulator(self.solutions(theta), theta[self.types.index], kinds, rng)
         states, actions = simulator.roll(first or simulator.stationary(), panel)

@@ -92,7 +92,7 @@ class StateSpace:
 
     def read(self, X: pd.DataFrame) -> Observed:
         """Validate the state columns."""
-        lag = np.zeros(len(X), dtype=np.int64)
+        lag: IntArray = np.zeros(len(X), dtype=np.int64)
         if self.lag_name is not None:
             lag = read_labels(_frames.get_column(X, self.lag_name), self.actions, "an action")
         return Observed(lag, {n: chain._read(X, n) for n, chain in self.chains.items()}, X.index)

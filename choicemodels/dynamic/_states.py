@@ -347,4 +347,4 @@ def _by_step(frequencies: pd.Series) -> FloatArray:
     steps = pd.to_numeric(frequencies.index.to_series(), errors="coerce").to_numpy(dtype=float)
     if not ((steps >= 0) & (steps % 1 == 0)).all():
         raise ValueError("A Series of increments must be indexed by the steps 0, 1, 2, and so on.")
-    return np.bincount(steps.astype(int), frequencies.to_numpy(dtype=float))
+    return np.bincount(steps.astype(int), frequencies.to_numpy(dtype=float)) * 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._types import FloatArray
 
-_BASIS_BYTES = 2**28
+_BASIS_BYTES = 2**27
 
 
 def longest_cycle(shape: tuple[int, ...]) -> int:

@@ -80,5 +80,5 @@ def plot_choice_probabilities(
         ax.errorbar(places, seen, half, fmt="o", ms=4, color=f"C{colour}", label=f"{name}data")
     what = "Probability" if len(shown) > 1 else f"Probability of {outcomes.columns[0]} = {shown[0]}"
     ax.set(xlabel=column.name, ylabel=what, ylim=(0, None))
-    ax.legend(frameon=False, ncols=2)
+    ax.legend(frameon=False, ncols=max(2, len(shown)), loc="lower left", bbox_to_anchor=(0, 1))
     return ax
