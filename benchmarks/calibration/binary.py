@@ -36,7 +36,9 @@ DESIGNS = [
     dynamic("household", 20_000, "household"),
     dynamic("individual", 20_000, "individual", n_periods=5),
     dynamic("household-windows", 2000, "household", n_periods=9),
-    dynamic("household-covariate", 2000, "household", n_features=1, check_start=False),
+    dynamic(
+        "household-covariate", 5000, "household", n_features=1, replications=100, check_start=False
+    ),
     dynamic(
         "pooled-bootstrap",
         500,
