@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.interpolate import BSpline
 
 _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
@@ -94,6 +95,8 @@ def _take_apart(value: Any) -> tuple[str, Any] | None:
             return "timestamp" if isinstance(value, datetime.datetime) else "date", (
                 value.isoformat(),
             )
+        case BSpline() if value.axis == 0:
+            return "spline", (value.t, value.c, value.k, value.extrapolate)
         case np.random.Generator():
             return "generator", (value.bit_generator.state,)
         case np.random.RandomState():
@@ -145,6 +148,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "timestamp": pd.Timestamp,
     "date": datetime.date.fromisoformat,
+    "spline": BSpline,
     "generator": _generator,
     "random_state": _random_state,
     "na": lambda: pd.NA,

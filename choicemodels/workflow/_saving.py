@@ -57,7 +57,8 @@ class _ModelEncoder(Encoder):
                 return {"pipeline": self.encode(list(value.steps), name)}
             package = cls.__module__.split(".")[1]
             return {"sklearn": self.encode([package, cls.__name__, value.__getstate__()], name)}
-        if callable(value):
+        # What a step learnt in fit is not a function that the user could give back.
+        if callable(value) and not name.endswith("_"):
             key, count = name, 1
             while self.functions.setdefault(key, value) is not value:
                 key, count = f"{name}_{count + 1}", count + 1

@@ -9,7 +9,12 @@ from numpy.testing import assert_array_equal
 from sklearn.compose import ColumnTransformer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    SplineTransformer,
+    StandardScaler,
+)
 
 import choicemodels as cm
 from choicemodels.workflow._codec import Decoder, Encoder
@@ -94,3 +99,13 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         cm.save(Logit(features=["a"]).fit(X, y), path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_a_pipeline_with_splines(tmp_path):
+    splines = SplineTransformer(2, 2, include_bias=False).set_output(transform="pandas")
+    model = make_pipeline(splines, Logit()).fit(X, y)
+    cm.save(model, tmp_path / "model.zip")
+    assert cm.load(tmp_path / "model.zip", OWN).score(2 * X, y) == model.score(2 * X, y)
+    splines.learnt_ = np.poly1d([1, 2])
+    with pytest.raises(TypeError, match="learnt_ holds a poly1d"):
+        cm.save(model, tmp_path / "model.zip")
