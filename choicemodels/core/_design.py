@@ -31,6 +31,18 @@ def _encode(series: pd.Series) -> tuple[IntArray, list[str]]:
     return codes, [_label(level) for level in levels]
 
 
+def _reject_two_spellings(series: pd.Series, codes: IntArray, labels: list[str]) -> None:
+    first: dict[str, str] = {}
+    for code, label in enumerate(labels):
+        if (other := first.setdefault(label.strip().casefold(), label)) != label:
+            _frames.require(
+                series,
+                codes != code,
+                f"has another spelling of {other!r}",
+                "Use .str.strip().str.lower(); or .astype('category') if they really differ.",
+            )
+
+
 def learn_terms(X: pd.DataFrame, columns: Sequence[str], levels: dict[str, list[str]]) -> list[str]:
     """Return the terms that ``columns`` give, and record their categories in ``levels``."""
     terms = []
@@ -45,7 +57,9 @@ def learn_terms(X: pd.DataFrame, columns: Sequence[str], levels: dict[str, list[
         if name not in levels:
             if text:
                 _frames.reject_numbers_as_text(series)
-            levels[name] = _encode(series)[1]
+            codes, levels[name] = _encode(series)
+            if text:
+                _reject_two_spellings(series, codes, levels[name])
         count = len(levels[name])
         if count == 1:
             raise ValueError(f"Column {name!r} is always {levels[name][0]!r}. Drop it.")

@@ -20,6 +20,8 @@ SCALER_HINT = "If a scaler in a Pipeline changed this column, pass it through un
 
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%)$€£]?\s*")
 _MISSING_CODE = re.compile(r"\s*(\.[a-z]?|#N/A|)\s*")
+# These stand for a missing value among numbers, but may be a level among words.
+_PLACEHOLDER = re.compile(r"\s*([-–—?]+|n\.?/?a\.?|missing)\s*", re.IGNORECASE)
 
 
 def as_frame(data: Any, what: str = "X", names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -86,9 +88,16 @@ def _from_polars(data: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
 
 
+def n_rows(data: Any) -> int:
+    """Return the number of rows of anything that `as_frame` reads."""
+    if isinstance(data, dict):
+        return len(pd.DataFrame(data))
+    return len(data) if hasattr(data, "__len__") else len(np.asarray(data))
+
+
 def check_aligned(X: Any, other: Any, what: str) -> None:
     """Raise unless ``other`` has a row for each row of ``X``, with the same pandas index."""
-    n, m = (len(data) if hasattr(data, "__len__") else len(np.asarray(data)) for data in (X, other))
+    n, m = n_rows(X), n_rows(other)
     if n != m:
         raise ValueError(f"X has {n} rows but {what} has {m}. Give one row of {what} for each.")
     labelled = all(isinstance(data, pd.DataFrame | pd.Series) for data in (X, other))
@@ -171,8 +180,9 @@ def reject_numbers_as_text(series: pd.Series) -> None:
     labels = [str(value) for value in values]
     number = np.array([bool(_NUMBER.fullmatch(label)) for label in labels] + [False])
     missing = np.array([bool(_MISSING_CODE.fullmatch(label)) for label in labels] + [False])
+    filler = np.array([bool(_PLACEHOLDER.fullmatch(label)) for label in labels] + [False])
     present = codes >= 0
-    if number[codes].sum() > (present & ~missing[codes]).sum() / 2:
+    if number[codes].sum() > (present & ~(missing | filler)[codes]).sum() / 2:
         unreadable = present & pd.to_numeric(series, errors="coerce").isna().to_numpy()
         require(
             series,

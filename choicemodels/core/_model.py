@@ -107,6 +107,11 @@ class Model(BaseEstimator):
         if features is None:
             roles = self._role_columns(X)
             columns = [name for name in X.columns if name not in roles]
+            if "Unnamed: 0" in columns:
+                raise ValueError(
+                    "Column 'Unnamed: 0' looks like row numbers from a CSV file, and would become "
+                    "a covariate. Read the file with index_col=0, or list the covariates."
+                )
         else:
             argument = f"The list of covariates for {block}"
             columns = [self._column(X, column, argument) for column in _frames.as_list(features)]

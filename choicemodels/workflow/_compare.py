@@ -130,7 +130,7 @@ def compare_models(
 
 def _coarsest_groups(models: Mapping[str, Any], X: Any) -> IntArray:
     found = [g for model in models.values() if (g := independent_groups(model, X)) is not None]
-    groups = min(found, key=np.max) if found else np.arange(len(X))
+    groups = min(found, key=np.max) if found else np.arange(_frames.n_rows(X))
     for other in found:
         if len(np.unique(other * (groups.max() + 1) + groups)) > other.max() + 1:
             raise ValueError("The models' units or clusters cut across each other. Use one column.")
@@ -140,9 +140,12 @@ def _coarsest_groups(models: Mapping[str, Any], X: Any) -> IntArray:
 def _given_folds(
     cv: Any, X: Any, y: Any, groups: IntArray, weights: FloatArray | None
 ) -> list[tuple[Part, Part]]:
-    folds = []
-    for train, test in cv.split(X, y) if hasattr(cv, "split") else cv:
-        train, test = np.arange(len(X))[train], np.arange(len(X))[test]
+    splits = cv.split(X, y) if hasattr(cv, "split") and not isinstance(cv, str) else cv
+    if isinstance(splits, str) or not (splits := _frames.as_list(splits)) or np.isscalar(splits[0]):
+        raise ValueError(f"cv={cv!r} must be a number of folds, a splitter or a list of splits.")
+    folds, rows = [], np.arange(len(groups))
+    for train, test in splits:
+        train, test = rows[train], rows[test]
         if shared := len(np.intersect1d(groups[train], groups[test])):
             raise ValueError(
                 f"A split puts {shared:,} units or clusters in both training and test rows, "

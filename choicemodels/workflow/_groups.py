@@ -86,6 +86,8 @@ def fit_by_group(
         raise ValueError("Give by= for groups, window= for rolling windows, or both.")
     if window is not None:
         time = getattr(inner, "time", None) if time is None else time
+        if time is None:
+            raise ValueError("window= needs time=, the column of X that the windows roll over.")
         time = _frames.column_name(list(frame.columns), time, "time")
 
     cells = [

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from choicemodels.core import StructuralEstimator, _delta, _frames
+from choicemodels.core._checks import check_number
 from choicemodels.core._design import base_levels
 from choicemodels.core._parallel import run_tasks
 from choicemodels.core._parameters import match_types, unknown_name
@@ -127,6 +128,8 @@ def wald_test(model: Any, restrictions: Any) -> HypothesisTest:
         given = isinstance(restrictions, Mapping | pd.Series)
         null = dict(restrictions) if given else dict.fromkeys(_frames.as_list(restrictions), 0.0)
         _require_names(null, model.params_, "restrictions")
+        for name, value in null.items():
+            check_number(f"restrictions[{name!r}]", value)
         names = list(null)
         gap, cov = model.params_[names] - pd.Series(null), model.cov_.loc[names, names].to_numpy()
         inside = {p.name: p.lower < null.get(p.name, np.nan) < p.upper for p in model._parameters()}
@@ -189,7 +192,7 @@ def split_sample_test(
         estimator, X = unwrap(fit_clone(estimator, X, y, weights), X)
     groups = independent_groups(estimator, X)
     halves = random_folds(
-        np.arange(len(X)) if groups is None else groups,
+        np.arange(_frames.n_rows(X)) if groups is None else groups,
         weights,
         2,
         random_state,

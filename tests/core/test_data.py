@@ -167,3 +167,19 @@ def test_add_lags_skips_first_rows_and_gaps():
 def test_a_problem_too_large_is_refused_with_its_size():
     with pytest.raises(ValueError, match="would need about 1,000,000.0 GB"):
         check_memory(1e15, "This", "Use less.")
+
+
+@pytest.mark.parametrize(
+    "name, values, message",
+    [
+        ("g", ["north", "south", "south "], "another spelling of 'south' at row 2"),
+        ("g", ["north", "south", "South"], "another spelling of 'South' at row 1"),
+        ("g", ["1", "-", "-"], "numbers as text at row 1"),
+        ("Unnamed: 0", [0, 1, 2], "index_col=0"),
+    ],
+)
+def test_spreadsheet_accidents_do_not_become_covariates(name, values, message):
+    frame, outcome = logit_data(90)
+    with pytest.raises(ValueError, match=message):
+        Logit().fit(frame.assign(**{name: values * 30}), outcome)
+    assert "beta[g=-]" in Logit().fit(frame.assign(g=["+", "-"] * 45), outcome).params_

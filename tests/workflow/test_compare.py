@@ -106,3 +106,14 @@ def test_a_position_inside_a_pipeline_is_not_taken_for_a_column_of_X():
     reorder = FunctionTransformer(lambda frame: frame[["id", "a", "b"]])
     with pytest.raises(ValueError, match="by name"):
         cm.compare_models({"m": make_pipeline(reorder, Logit(unit=0))}, PANEL, y)
+
+
+def test_dicts_of_columns_are_data():
+    table = cm.compare_models(MODELS, X.to_dict("list"), {"y": list(y)}, cv=2)
+    assert_allclose(table["score"], cm.compare_models(MODELS, X, y, cv=2)["score"])
+
+
+@pytest.mark.parametrize("cv", [None, [], 5.0, "5"])
+def test_a_bad_cv_is_named(cv):
+    with pytest.raises(ValueError, match="must be a number of folds"):
+        cm.compare_models(MODELS, X, y, cv=cv)

@@ -7,6 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import choicemodels as cm
+from choicemodels.workflow._likelihood_ratio import _replicate
 from tests.core.toys import Logit, Tobit, logit_data, tobit_data
 
 X, y = logit_data()
@@ -140,3 +141,9 @@ def test_likelihood_ratio_says_what_it_assumes():
     data, arguments = tobit_data(), {"method": "mle", "min_sigma": 1.2}
     small = Tobit(**arguments, fixed={"beta[b]": -0.5}).fit(*data)
     assert "sigma" in cm.lr_test(small, Tobit(**arguments).fit(*data)).note
+
+
+def test_a_replication_below_the_null_is_not_counted_as_a_zero():
+    """A worse fit stands in for a local maximum: it holds a coefficient that the null frees."""
+    worse = Logit(features=["b"]).fit(X, y)
+    assert "local maximum" in _replicate(FULL, worse, X, X, {}, seed=0)
