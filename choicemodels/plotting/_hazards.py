@@ -7,12 +7,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from choicemodels.core._checks import check_number
-from choicemodels.core._delta import covariance_root
-from choicemodels.core._parameters import make_box
+from choicemodels.core._delta import propagate
 from choicemodels.core._weights import read_row_weights
 from choicemodels.duration._base import PairedDurationEstimator
 from choicemodels.duration._outcomes import Durations, read_durations, snap
-from choicemodels.numerics._differences import directional_differences
 from choicemodels.numerics._types import FloatArray
 from choicemodels.plotting._axes import get_axes
 from choicemodels.workflow._unwrap import unwrap
@@ -77,17 +75,20 @@ def hazard_table(
 
     count = at_risk.sum(axis=0)
     mean, error = predicted(model, slice(None)), np.full(count.shape, np.nan)
-    if (root := covariance_root(model)).shape[1]:
+    if model.std_errors_.notna().any():
         # Systematic sampling in order of duration keeps every risk set represented.
         order = np.argsort(-durations.lower.sum(axis=1), kind="stable")
-        rows, names = order[:: -(-len(order) // _BAND_SAMPLE)], model.params_.index
+        rows = order[:: -(-len(order) // _BAND_SAMPLE)]
 
-        def at(theta: FloatArray) -> FloatArray:
-            return predicted(model.with_params(dict(zip(names, theta, strict=True))), rows)
+        def at(params: pd.Series) -> FloatArray:
+            try:
+                moved = model.with_params(params)
+            except ValueError:  # the step broke a constraint on several parameters
+                return np.full(count.shape, np.nan)
+            return predicted(moved, rows)
 
-        box = make_box(model._parameters())
-        slopes = directional_differences(at, model._theta, root, box, step=0.02)
-        error = np.where(at_risk[rows].any(axis=0), np.linalg.norm(slopes, axis=-1), np.nan)
+        variance = np.diag(propagate(model, at)[1]).reshape(count.shape)
+        error = np.where(at_risk[rows].any(axis=0), np.sqrt(variance), np.nan)
     # A normal band for the log integrated hazard stays between zero and one.
     inside = np.clip(mean, 1e-12, 1 - 1e-12)
     total = -np.log1p(-inside)
@@ -121,7 +122,8 @@ def plot_hazards(
 
     A hazard here is the probability that a spell ends in an interval, if it is running at the
     start. The prediction is averaged over the couples at risk. Its band is pointwise, by the delta
-    method, and takes parameters without a standard error as known.
+    method. It takes parameters that are fixed or on a bound as known, and is left out where the
+    prediction depends on one that is not identified.
 
     Parameters
     ----------

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from choicemodels import BMPHRegressor, HDPRetirementSEM
+from choicemodels import BMPHRegressor, HDPRetirementSEM, IdentificationWarning
 from choicemodels.datasets import load_danish_couples, make_bmph
 from choicemodels.plotting import plot_hazards
 from choicemodels.plotting._hazards import hazard_table
@@ -28,6 +28,17 @@ def test_a_true_model_follows_the_empirical_hazards_of_exact_times():
     p = table["predicted"]
     assert (abs(table["empirical"] - p) < 4 * np.sqrt(p * (1 - p) / table["at_risk"])).all()
     assert len(table) == 24 and table["lower"].isna().all()
+
+
+def test_there_is_no_band_where_an_unidentified_parameter_matters():
+    X, y = load_danish_couples()
+    model = BMPHRegressor(interval=1, joint=False, frailty="discrete", n_init=1)
+    with pytest.warns(IdentificationWarning, match=r"beta_1\[intercept\]"):
+        model.fit(X, y)
+    assert hazard_table(model, X, y)["upper"].isna().all()
+    model = BMPHRegressor(interval=1, frailty="lognormal").fit(*load_danish_couples("senior"))
+    assert "not identified" in str(model.summary())  # the correlations, which have no effect
+    assert hazard_table(model, *load_danish_couples("senior"))["upper"].notna().all()
 
 
 def test_both_models_are_drawn():
