@@ -23,6 +23,7 @@ from choicemodels.duration._bmph_cells import Cells, make_cells
 from choicemodels.duration._bmph_distribution import BMPHDistribution
 from choicemodels.duration._bmph_fit import Fitter, default_start
 from choicemodels.duration._bmph_hazards import Hazard
+from choicemodels.duration._bmph_increments import finite_draws
 from choicemodels.duration._bmph_inference import describe, flat_message
 from choicemodels.duration._bmph_sample import BMPHSample, Likelihood, to_working
 from choicemodels.numerics._types import FloatArray
@@ -241,6 +242,7 @@ class BMPHRegressor(PairedDurationEstimator):
     def _check_estimable(self, sample: BMPHSample, weights: FloatArray) -> None:
         if self.censor_at_first:
             sample.durations.require_events(" once censor_at_first is applied")
+            sample.durations.check_common_inspections()
         if not self.joint:
             sample.durations.reject_ties("a model with joint=False", "use joint=True")
 
@@ -282,6 +284,19 @@ class BMPHRegressor(PairedDurationEstimator):
 
     def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
         return estimate.extra.covariance(problem, kind)
+
+    def _bootstrap(self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem) -> FloatArray:
+        cov, hazards = super()._bootstrap(X, y, problem), problem.sample.working.hazards
+        raw = self.bootstrap_params_.to_numpy()
+        draws, changed = finite_draws(hazards, problem.weights, self._theta, raw)
+        if len(draws) < 2 or not changed.any():
+            return cov
+        self._report["notes"].append(
+            "These increments are zero or infinite in some replications, so their standard errors "
+            "come from the probability of ending in the interval, by the delta method: "
+            f"{', '.join(self.params_.index[changed])}."
+        )
+        return np.cov(draws, rowvar=False)
 
     def _for_refit(self) -> Any:
         model = super()._for_refit()

@@ -1,8 +1,10 @@
 """Increments of a piecewise baseline whose logarithm has no finite maximum."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from choicemodels.duration._bmph_hazards import NO_HAZARD
+from choicemodels.duration._bmph_hazards import NO_HAZARD, Hazard
 from choicemodels.duration._bmph_sample import Likelihood
 from choicemodels.numerics._optimize import Maximum
 from choicemodels.numerics._types import BoolArray, FloatArray
@@ -108,3 +110,26 @@ class Increments:
             self.releases += rising
             theta = np.where(rising, probe + np.minimum(step, 14.0), theta)
         return theta
+
+
+def finite_draws(
+    hazards: Sequence[Hazard], weights: FloatArray, theta: FloatArray, draws: FloatArray
+) -> tuple[FloatArray, BoolArray]:
+    """Return bootstrap draws without infinite ``gamma``, and which parameters had some.
+
+    The mean couple's probability of ending in the piece is finite in every draw. So each such
+    ``gamma`` is replaced by its first-order expansion in that probability around the estimate.
+    """
+    draws, changed, at = draws.copy(), np.zeros(len(theta), bool), 0
+    for hazard in hazards:
+        slopes = slice(at + hazard.n_gamma, at + hazard.size)
+        for p in range(hazard.n_gamma):
+            mean = np.append(weights @ hazard.x, weights @ hazard.z[:, p]) / weights.sum()
+            index = draws[:, slopes] @ mean
+            level, levels = theta[at + p] + theta[slopes] @ mean, draws[:, at + p] + index
+            if abs(level) < 50 and (np.abs(levels) > 50).any():
+                total, totals = np.exp(level), np.exp(np.minimum(levels, 50.0))
+                shift = -np.expm1(np.minimum(total - totals, 100.0)) / total
+                draws[:, at + p], changed[at + p] = level + shift - index, True
+        at += hazard.size
+    return draws, changed

@@ -61,6 +61,21 @@ class Durations:
         lower, upper = np.where(later, stop, self.lower), np.where(later, np.inf, self.upper)
         return Durations(lower, upper, self.index, self.names)
 
+    def check_common_inspections(self) -> None:
+        """Warn if `censored_at_first` would stop a spell between two of its own inspections.
+
+        Only some of the spells that pass such a time are known to have passed it, so censoring
+        them there is informative.
+        """
+        stop = self.upper[:, ::-1]
+        if (inside := ((self.lower < stop) & (stop < self.upper) & self.event).any(axis=1)).any():
+            warn(
+                "censor_at_first=True biases the estimates unless both spouses are observed at the "
+                f"same times. In {inside.sum():,} couples, first at row "
+                f"{show(self.index[np.argmax(inside)])}, one spouse's upper bound lies inside the "
+                "other's interval. Group both on common intervals, or set censor_at_first=False."
+            )
+
     def require_events(self, when: str = "") -> None:
         """Raise if a spouse has no events, so that the spouse's hazard cannot be estimated."""
         for k in np.flatnonzero(~self.event.any(axis=0)):

@@ -338,3 +338,30 @@ def test_hard_samples_give_finite_results_or_a_cause(seed):
     assert {w.category for w in caught} <= {ConvergenceWarning, IdentificationWarning}
     assert model.converged_ or ConvergenceWarning in {w.category for w in caught}
     assert not model.converged_ or (model.std_errors_.notna() == (status(model) == "")).all()
+
+
+def test_bootstrap_errors_survive_resamples_with_zero_or_infinite_increments():
+    # One of 200 spells ends in the first interval, and one of 99 outlasts the last.
+    time = np.repeat([1, 2, 3], [1, 100, 99])
+    y = pd.DataFrame({"time_1": time, "time_2": time, "event_1": time.cumsum() < time.sum()})
+    y["event_2"] = np.arange(200) % 2 == 0
+    X = pd.DataFrame({"x": 20 + np.random.default_rng(0).standard_normal(200)})
+    model = BMPHRegressor(interval=1, joint=False, baseline="piecewise", random_state=0)
+    model.set_params(fixed={"beta_1[x]": 0.1})
+    analytic = model.fit(X, y).std_errors_
+    model.set_params(cov_type="bootstrap", n_bootstrap=30).fit(X, y)
+    draws = model.bootstrap_params_
+    assert draws["gamma_1[1]"].min() == -9999 and draws["gamma_1[3]"].max() > 100
+    assert_allclose(model.std_errors_, analytic, rtol=0.4)
+    assert "zero or infinite in some" in str(model.summary())
+
+
+def test_censoring_at_the_first_exit_needs_common_inspection_times():
+    X, y = make_bmph(300, n_features=0, random_state=0)
+    bounds = {}
+    for k, width in ((1, 1), (2, 2)):
+        end, event = np.ceil(y[f"time_{k}"] / width) * width, y[f"event_{k}"]
+        bounds |= {f"lower_{k}": end - width * event, f"upper_{k}": end.where(event == 1, np.inf)}
+    with pytest.warns(DataWarning, match="censor_at_first.*same times"):
+        BMPHRegressor(censor_at_first=True).fit(X, pd.DataFrame(bounds))
+    BMPHRegressor().fit(X, pd.DataFrame(bounds))
