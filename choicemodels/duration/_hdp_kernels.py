@@ -256,6 +256,8 @@ def _integrate(
     ``curves`` holds, for each node of a kept panel: the leader's taste with two derivatives, the
     position's Jacobian, and the two quadruples of `boundary` that `_integrand` needs.
     """
+    early = late = date(1.0, spouses[0], spouses[1])
+    dated = -1
     for row in range(len(order)):
         i, g = order[row], group[row]
         rates = (math.exp(log_rate[i, 0]), math.exp(log_rate[i, 1]))
@@ -289,9 +291,10 @@ def _integrate(
                     rule += 1
                     size = 1 if single else 7 if rule == 1 else 15
                     if filled[slot, 1] < size:
-                        early = late = date(table[p, EARLY], leader, follower)
-                        if table[p, LATE] < math.inf:
-                            late = date(table[p, LATE], leader, follower)
+                        if dated != p:
+                            dated, early = p, date(table[p, EARLY], leader, follower)
+                            if table[p, LATE] < math.inf:
+                                late = date(table[p, LATE], leader, follower)
                         for n in range(filled[slot, 1], size):
                             q = given if single else centre + 0.5 * length * NODES[n]
                             # Squaring smooths the power of kappa that starts at zero.
