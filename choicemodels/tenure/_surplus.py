@@ -12,7 +12,7 @@ mean has a closed form. So every moment is one integral over ``y``.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, ndtr
 
 from choicemodels.core._checks import check_number
 from choicemodels.numerics._jit import map_chunks
@@ -142,8 +142,20 @@ def _nodes(
     k = np.flatnonzero(completed)
     logs[k] = np.log(y[k]) - 0.5 * (y[k] - centre[k]) ** 2 / variance[k]
     k = np.flatnonzero(~completed & (left[:, 0] > 0))
-    logs[k] += log_survivor(left[k], y[k], pi[k])
+    logs[k] += _log_outlasts(left[k], y[k], pi[k])
     return y, logs
+
+
+@np.errstate(all="ignore")
+def _log_outlasts(t: FloatArray, y: FloatArray, pi: FloatArray) -> FloatArray:
+    """Return `log_survivor` from starts ``y``, by the faster plain formula where that is safe."""
+    root = np.sqrt(t)
+    centre, half = pi * root, y / root
+    plain = ndtr(centre + half) - np.exp(-2 * pi * y) * ndtr(centre - half)
+    result = np.log(plain)
+    i, j = np.nonzero(~(plain > 1e-4))  # The difference has cancelled or overflowed.
+    result[i, j] = log_survivor(t[i, 0], y[i, j], pi[i, 0])
+    return result
 
 
 def _bridge_mean(

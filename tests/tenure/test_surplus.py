@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from choicemodels.tenure import _passage as passage
 from choicemodels.tenure import surplus_moments
 from choicemodels.tenure._simulation import draw_histories
-from choicemodels.tenure._surplus import conditional_moments
+from choicemodels.tenure._surplus import _log_outlasts, conditional_moments
 from choicemodels.tenure._unseen import count_moments, gap_jet
 
 TIMES = np.array([0.01, 0.3, 1.0, 7.0, 40.0])
@@ -102,6 +102,13 @@ def test_known_ends_and_any_order():
     assert_allclose(found.covariance, found.covariance.T)
     with pytest.raises(ValueError, match="from 0 to the job's length"):
         surplus_moments([3], omega=0.3, pi=0.1, length=2, completed=True)
+
+
+def test_the_quick_survivor_is_the_careful_one_in_every_tail():
+    t, y = np.logspace(-8, 3, 23), np.logspace(-9, 3, 49)
+    for pi in (-300.0, -20.0, -1.0, 0.0, 0.14, 50.0):
+        grid = t[:, None], np.tile(y, (len(t), 1)), np.full((len(t), 1), pi)
+        assert_allclose(_log_outlasts(*grid), passage.log_survivor(*grid), rtol=1e-10, atol=1e-10)
 
 
 def test_default_nodes_are_enough():
