@@ -14,11 +14,7 @@ def discover(package: str, attribute: str, patterns: list[str]) -> list[tuple[st
     for info in pkgutil.iter_modules(import_module(package).__path__):
         if info.name.startswith("_"):
             continue
-        try:  # TEMPORARY
-            module = import_module(f"{package}.{info.name}")
-        except Exception as error:
-            print("cannot import", info.name, repr(error))
-            continue
+        module = import_module(f"{package}.{info.name}")
         for item in getattr(module, attribute, []):
             if not patterns or any(fnmatch(item.name, p) or p == info.name for p in patterns):
                 found.append((module.__name__, item))

@@ -1,45 +1,57 @@
 """Structural econometric models as scikit-learn estimators."""
 
-from importlib import import_module
-from typing import Any
+from choicemodels import datasets, plotting
+from choicemodels.binary import DynamicSchmidtStrauss, SchmidtStrauss
+from choicemodels.core._panel import add_lags
+from choicemodels.core._warnings import DataWarning, IdentificationWarning
+from choicemodels.duration import BMPHRegressor, HDPRetirementSEM
+from choicemodels.dynamic import EMNPL
+from choicemodels.piecewise import KinkSEM, SsSEM
+from choicemodels.tenure import FirstPassageTenure, TenureWageFGNLS
+from choicemodels.workflow import (
+    PanelKFold,
+    compare_models,
+    delta_method,
+    fit_by_group,
+    load,
+    lr_test,
+    monte_carlo,
+    refit_fastest,
+    save,
+    side_by_side,
+    split_sample_test,
+    vuong_test,
+    wald_test,
+)
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "DataWarning": "core._warnings",
-    "IdentificationWarning": "core._warnings",
-    "add_lags": "core._panel",
-    "BMPHRegressor": "duration._bmph",
-    "HDPRetirementSEM": "duration._hdp",
-    "KinkSEM": "piecewise",
-    "SsSEM": "piecewise",
-    "SchmidtStrauss": "binary",
-    "DynamicSchmidtStrauss": "binary",
-    "EMNPL": "dynamic",
-    "FirstPassageTenure": "tenure",
-    "TenureWageFGNLS": "tenure",
-    **dict.fromkeys(
-        [
-            "PanelKFold",
-            "compare_models",
-            "delta_method",
-            "fit_by_group",
-            "load",
-            "lr_test",
-            "monte_carlo",
-            "refit_fastest",
-            "save",
-            "side_by_side",
-            "split_sample_test",
-            "vuong_test",
-            "wald_test",
-        ],
-        "workflow",
-    ),
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'choicemodels' has no attribute {name!r}")
-    return getattr(import_module(f"choicemodels.{_HOMES[name]}"), name)
+__all__ = [
+    "BMPHRegressor",
+    "DataWarning",
+    "DynamicSchmidtStrauss",
+    "EMNPL",
+    "FirstPassageTenure",
+    "HDPRetirementSEM",
+    "IdentificationWarning",
+    "KinkSEM",
+    "PanelKFold",
+    "SchmidtStrauss",
+    "SsSEM",
+    "TenureWageFGNLS",
+    "add_lags",
+    "compare_models",
+    "datasets",
+    "delta_method",
+    "fit_by_group",
+    "load",
+    "lr_test",
+    "monte_carlo",
+    "plotting",
+    "refit_fastest",
+    "save",
+    "side_by_side",
+    "split_sample_test",
+    "vuong_test",
+    "wald_test",
+]

@@ -46,10 +46,7 @@ def all_cases():
     """Collect ``CASES`` from every ``tests/<family>/cases_*.py``."""
     cases = []
     for path in sorted(Path(__file__).parent.glob("*/cases_*.py")):
-        try:  # TEMPORARY
-            cases += import_module(f"tests.{path.parent.name}.{path.stem}").CASES
-        except Exception as error:
-            print("cannot import", path, repr(error))
+        cases += import_module(f"tests.{path.parent.name}.{path.stem}").CASES
     return cases
 
 

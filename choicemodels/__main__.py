@@ -1,0 +1,91 @@
+"""Compare three models of joint retirement on 243 Danish couples: ``python -m choicemodels``."""
+
+import argparse
+import textwrap
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from numba.core import event
+
+import choicemodels as cm
+from choicemodels import plotting
+from choicemodels.datasets import load_danish_couples
+
+_PICTURE = "choicemodels_fit.png"
+
+
+class _CompilationNotice(event.Listener):
+    """Says why the first run pauses, if it does."""
+
+    shown = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.shown:
+            from tqdm import tqdm
+
+            tqdm.write("First use: compiling numerical kernels. Later runs reuse them.")
+            self.shown = True
+
+    def on_end(self, ended: event.Event) -> None:
+        return None
+
+
+def _explain(table: pd.DataFrame, fitted: dict[str, Any], X: pd.DataFrame) -> str:
+    """Say in plain sentences what the comparison found."""
+    best = table.index[0]
+    sentences = [f"The {best} model predicts held-out couples best."]
+    for name, row in table.iloc[1:].iterrows():
+        lead = -row["difference"] / row["std_error"]
+        verdict = "a clear gap" if lead > 1.96 else "too little to tell them apart"
+        sentences.append(f"It leads the {name} model by {lead:.1f} standard errors, {verdict}.")
+    median = fitted[best].predict(X[:1])[0]
+    sentences.append(
+        f"Under it, {fitted[best].tie_probability(X[:1])[0]:.0%} of couples retire at the same "
+        f"moment, and the median husband retires {median[0]:.1f} years and the median wife "
+        f"{median[1]:.1f} years after the older spouse turns 54. These figures extend the model "
+        "beyond the nine years observed."
+    )
+    low, high = fitted["bargaining"].conf_int().loc["delta"] - 1
+    sentences.append(
+        "The bargaining model reads joint retirement as a taste for shared leisure: being retired "
+        f"is worth {low:.0%} to {high:.0%} more (a 95% interval) once the spouse is retired too."
+    )
+    return textwrap.fill(" ".join(sentences), 96)
+
+
+def _save_plot(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> str:
+    if find_spec("matplotlib") is None:
+        return "Install matplotlib to get a plot of the fit."
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    plotting.plot_hazards(model, X, y, ax=figure.subplots())
+    try:
+        figure.savefig(_PICTURE, dpi=120)
+    except OSError as error:
+        return f"The plot of the fit could not be saved: {error}"
+    return f"Saved a plot of the fit to {Path(_PICTURE).resolve()}"
+
+
+def _main() -> None:
+    X, y = load_danish_couples("early")
+    print(f"Years to retirement of {len(X)} Danish couples (An, Christensen and Datta Gupta 2004).")
+    print("Fitting three models, and cross-validating each on the same five folds.", flush=True)
+    models = {
+        "independent": cm.BMPHRegressor(interval=1, joint=False),
+        "common shock": cm.BMPHRegressor(interval=1),
+        "bargaining": cm.HDPRetirementSEM(interval=1, discount_rate=0.048, random_state=0),
+    }
+    with event.install_listener("numba:compile", _CompilationNotice()):
+        table, fitted = cm.compare_models(models, X, y, cv=5, return_models=True, verbose=1)
+    best = fitted[table.index[0]]
+    shown = table.rename_axis(None).to_string(float_format="{:.3f}".format)
+    print("", shown, "", best.summary(), "", _explain(table, fitted, X), "", sep="\n")
+    print(_save_plot(best, X, y))
+
+
+if __name__ == "__main__":
+    argparse.ArgumentParser(prog="python -m choicemodels", description=__doc__).parse_args()
+    _main()
