@@ -130,7 +130,8 @@ class TenureWageFGNLS(StructuralEstimator):
         first = FirstPassageTenure() if self.tenure_model is None else clone(self.tenure_model)
         inherited = ("features", "max_iter", "tol", "random_state")
         first.set_params(**{n: getattr(self, n) for n in inherited if getattr(first, n) is None})
-        first.set_params(unit=self.unit, entry=None, verbose=self.verbose)
+        shared = ("unit", "cluster", "weight_type", "verbose")
+        first.set_params(entry=None, **{name: getattr(self, name) for name in shared})
         terms = {block: self._terms(block) for block in ("omega", "pi")}
         first._layout = {**self._layout, "terms": terms, "outcomes": None}
         return first
@@ -262,14 +263,27 @@ class TenureWageFGNLS(StructuralEstimator):
         first, n = self.tenure_model_, problem.sample.n_first
         facts = self._report["facts"]
         first._report["facts"] = {name: facts[name] for name in ("Units used", "Units dropped")}
+        first._report["n_units"] = self._report["n_units"]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The whole model has given them already.
             first._record(first_problem(problem), estimate.extra.first)
+        # Its loglik_ is that of the panel's jobs, and only like likelihoods may be compared.
+        first.score_kind_ += f"; fitted as a first step, {self._first_likelihood()}"
         first._report["status"] = {
             name: status for name, status in self._report["status"].items() if name in first.params_
         }
         first._report["facts"]["Standard errors"] = "as in the two-step fit"
         first._set_cov(self.cov_.to_numpy(copy=True)[:n, :n])
+
+    def _first_likelihood(self) -> str:
+        if self.specification == "published":
+            return "by the published likelihood"
+        if self.tenure_model_.random_effects:
+            return f"to whole jobs and the gaps between them{self._moves_used()}"
+        return "given each job's first observed tenure"
+
+    def _moves_used(self) -> str:
+        return "" if self.use_move is None else f", with the moves marked in {self.use_move!r}"
 
     def _auto_cov_type(self) -> str:
         return "robust"
@@ -286,7 +300,7 @@ class TenureWageFGNLS(StructuralEstimator):
         return False
 
     def _score_kind(self) -> str:
-        return "Gaussian quasi-likelihood of wage changes"
+        return f"Gaussian quasi-likelihood of wage changes{self._moves_used()}"
 
     def predict(self, X: Any) -> FloatArray:
         """Return the expected change in the log wage since the worker's previous interview.

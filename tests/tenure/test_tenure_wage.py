@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 from sklearn.base import clone
 
-from choicemodels import DataWarning, FirstPassageTenure, TenureWageFGNLS
+from choicemodels import DataWarning, FirstPassageTenure, TenureWageFGNLS, load, lr_test, save
 from choicemodels.datasets import make_careers
 from choicemodels.plotting import plot_job_hazard, plot_tenure_profile, plot_wage_growth
 from choicemodels.tenure import surplus_moments
@@ -262,6 +262,32 @@ def test_worker_effects_of_zero_are_flagged_in_both_steps(small):
         table = fitted.summary().to_frame()
         assert table["status"]["sigma_pi"] == "at bound" and table["estimate"]["sigma_pi"] == 0
         assert (table["std_error"].gt(0) == (table["status"] == "")).all()
+
+
+def test_first_steps_have_a_likelihood_ratio_only_on_one_likelihood(small, tmp_path):
+    model, X, y = small
+
+    def first(**options):
+        return wage_model(cov_type=None, **options).fit(X, y).tenure_model_
+
+    full, null = model.tenure_model_, first(fixed={"pi[schooling]": 0})
+    assert lr_test(null, full).statistic == pytest.approx(2 * (full.loglik_ - null.loglik_))
+    effects = first(tenure_model=FirstPassageTenure(random_effects=True, n_nodes=6))
+    save(wage_model(specification="published").fit(X, y), tmp_path / "model")
+    for other in (effects, load(tmp_path / "model").tenure_model_):
+        with pytest.raises(ValueError, match="as a first step"):
+            lr_test(null, other)
+    for options in ({"cluster": "worker"}, {"weight_type": "sampling"}):
+        weights = 1.0 + X["worker"] % 2
+        other = wage_model(cov_type=None, **options).fit(X, y, weights).tenure_model_
+        with pytest.raises(ValueError, match="Use wald_test"):
+            lr_test(null, other)
+
+
+def test_scores_of_different_moves_are_of_different_kinds():
+    kinds = {TenureWageFGNLS.from_params(VALUES, use_move=c).score_kind_ for c in (None, "a", "b")}
+    published = TenureWageFGNLS.from_params(VALUES, specification="published")
+    assert len(kinds) == 3 and published.score_kind_ in kinds
 
 
 def test_ids_and_dates_do_not_matter(small):
