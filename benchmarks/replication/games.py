@@ -12,6 +12,7 @@ each fit, so it runs only when named in ``--methods``.
 import argparse
 import time
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -43,8 +44,15 @@ def rows_of(methods, qs):
     return [(m, q or "inf", PAPER | METHODS[m] | {"q": q}) for m, q in truncated + full]
 
 
+@cache
+def true_model(competition):
+    params = make_entry_game(1, competition=competition, return_params=True)[2]
+    return EMNPL.from_params(params, paper_game(7))
+
+
 def replicate(competition, seed, rows):
-    X, y, truth = make_entry_game(competition=competition, random_state=seed, return_params=True)
+    truth = true_model(competition)
+    X, y = truth.simulate(n_units=1600, random_state=seed)
     defaults, records = {}, []
     for method, q, options in [("NPL", 4, {}), ("EPL", 4, {"mapping": "epl"}), *rows]:
         start = time.process_time()
@@ -58,7 +66,7 @@ def replicate(competition, seed, rows):
                 "method": method,
                 "q": q,
                 "seconds": time.process_time() - start,
-                "error": ((fit.params_ - pd.Series(truth)) ** 2).sum(),
+                "error": ((fit.params_ - truth.params_) ** 2).sum(),
                 "iterations": fit.n_iter_,
                 "converged": fit.converged_,
                 "gap": (fit.params_ - default).abs().max(),
@@ -85,8 +93,8 @@ def summarise(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=250, help="for NPL and EPL")
-    parser.add_argument("--grid-replications", type=int, default=15, help="for the other rows")
+    parser.add_argument("--replications", type=int, default=200, help="for NPL and EPL")
+    parser.add_argument("--grid-replications", type=int, default=8, help="for the other rows")
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS)[:-1])
     parser.add_argument("--q", nargs="+", default=["4", "8", "12", "16", "inf"])
     parser.add_argument("--jobs", type=int, default=1, help="joblib workers")
