@@ -160,6 +160,15 @@ def require(series: pd.Series, valid: BoolArray, fault: str, remedy: str) -> Non
         )
 
 
+def require_event_name(name: str) -> None:
+    """Raise if a column that must mark the spells that ended is named for the opposite."""
+    if re.search(r"(?<![a-z])(?<!not_)cens(or|ored|oring)?(?![a-z])", name.lower()):
+        raise ValueError(
+            f"Column {name!r} is read as 1 where the spell ended, but its name says that 1 means "
+            "censored. Pass one minus it under another name, or rename it if it is already right."
+        )
+
+
 def require_present(series: pd.Series) -> None:
     """Raise if a column has a missing value."""
     remedy = "Drop or impute such rows first; none is dropped for you."

@@ -60,6 +60,10 @@ class Model(BaseEstimator):
     def _on_params(self) -> None:
         """Check ``params_`` jointly, and set the attributes that follow from them or the layout."""
 
+    def _censoring_argument(self, X: pd.DataFrame, y: pd.DataFrame) -> str | None:
+        """Name the argument that ``simulate`` needs to censor its draws as these data are."""
+        return None
+
     # What a model can call.
 
     def _read_X(self, X: Any) -> pd.DataFrame:

@@ -148,6 +148,10 @@ class SamplerMixin(StructuralEstimator):
             found.target = take_step(theta, step, box)
             reached = box.closed & box.on_bound(found.target, 0.0)
             found.bound = judged & reached & (np.abs(step) <= 2 * yardstick)
+            if found.bound.any():
+                with np.errstate(all="ignore"):
+                    there = problem.log_likelihood(np.where(found.bound, found.target, theta))
+                found.bound &= np.isfinite(there)
         return found
 
     def _describe_chain(

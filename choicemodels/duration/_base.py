@@ -110,6 +110,9 @@ class PairedDurationEstimator(StructuralEstimator):
         recorded = self._layout.get("recording", "times")
         return _outcomes.score_kind(self.interval, recorded, self._censors_at_first())
 
+    def _censoring_argument(self, X: pd.DataFrame, y: pd.DataFrame) -> str | None:
+        return None if _outcomes.read_durations(y, self.interval).event.all() else "censoring"
+
     def _on_params(self) -> None:
         self.classes_ = np.array(["first", "joint", "second"], dtype=object)
 

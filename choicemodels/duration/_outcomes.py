@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from choicemodels.core._frames import numeric, require, show
+from choicemodels.core._frames import numeric, require, require_event_name, show
 from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import BoolArray, FloatArray
 
@@ -113,6 +113,7 @@ def read_durations(y: pd.DataFrame, interval: float | None) -> Durations:
     times = np.column_stack([_read_time(y, name) for name in columns[:2]])
     events = np.ones(times.shape, bool)
     for k, name in enumerate(columns[2:]):
+        require_event_name(name)
         codes = numeric(y, name)
         remedy = f"Use 1 where the spell ended and 0 where it was censored. {_LAYOUTS}"
         require(y[name], (codes == 0) | (codes == 1), "has an event code other than 0 or 1", remedy)

@@ -201,6 +201,9 @@ class FirstPassageTenure(StructuralEstimator):
         given = "" if self.entry is None else ", given survival to entry"
         return f"log density of job lengths{given}"
 
+    def _censoring_argument(self, X: pd.DataFrame, y: pd.DataFrame) -> str | None:
+        return "follow_up"
+
     def _deviations(self) -> FloatArray:
         """Return the standard deviations of the two effects, as a column."""
         return self._theta[-2:, None] if self.random_effects else np.zeros((2, 1))

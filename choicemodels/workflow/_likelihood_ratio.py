@@ -82,6 +82,12 @@ def lr_test(
             raise ValueError("The bootstrap needs the X and y that the models were fitted on.")
         if not np.isclose(small._total(X_small, y, None)[0], small.loglik_, rtol=1e-6):
             raise ValueError("The bootstrap needs the data of the fit, with no sample_weight.")
+        needed = small._censoring_argument(*small._read_data(X_small, y))
+        if needed is not None and needed not in (simulate_params or {}):
+            raise ValueError(
+                "The simulated samples must be censored as the data were. Say when observation "
+                f"stopped for each row, with simulate_params={{{needed!r}: ...}}."
+            )
         shared = (small, large, X_small, X_large, dict(simulate_params or {}))
         tasks = [(*shared, seed) for seed in spawn_seeds(random_state, n_bootstrap)]
         found = run_tasks(
