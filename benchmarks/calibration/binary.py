@@ -27,6 +27,14 @@ def dynamic(name, n, fixed_effects, arguments=None, **options):
 DESIGNS = [
     design("cross-section", SchmidtStrauss(), make_joint_binary, 2000),
     design(
+        "cross-section-bootstrap",
+        SchmidtStrauss(cov_type="bootstrap", n_bootstrap=100),
+        make_joint_binary,
+        1000,
+        replications=100,
+        check_start=False,
+    ),
+    design(
         "static-individual",
         SchmidtStrauss(fixed_effects="individual", unit="couple", time="period"),
         make_joint_binary,

@@ -93,7 +93,8 @@ class Schedule:
             valid = same | (low[1] < high[1])
             require_amounts(X, valid, "tax_rates must not fall", remedy, low, high)
             # Rounding must not make a kink out of two equal rates.
-            levels.append(np.where(same, levels[-1], high[1])[()] if np.any(same) else high[1])
+            merged: Any = np.where(same, levels[-1], high[1])
+            levels.append(merged[()] if np.any(same) else high[1])
         return cls([amount for _, amount in at], levels)
 
     @property

@@ -163,7 +163,8 @@ def plot_truncation(
     model, frame, income, weights, sample = _read(model, X, y, sample_weight)
     tried: list[Any] = list(ranges or [model.truncation, *_narrower(sample, income, weights)])
     given = None if sample_weight is None else np.asarray(sample_weight)
-    points, labels = [], []
+    points: list[Any] = []
+    labels = []
     for limits in tried:
         low, high = (0 if limits is None else limits[0] or 0), (limits and limits[1]) or np.inf
         narrowing = not ranges and bool(points)

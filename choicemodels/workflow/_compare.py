@@ -95,11 +95,13 @@ def compare_models(
     )
     values = {}
     for i, name in enumerate(models):
-        each, w, rows, converged = zip(*held[i * len(folds) : (i + 1) * len(folds)], strict=True)
+        each, counts, rows, converged = zip(
+            *held[i * len(folds) : (i + 1) * len(folds)], strict=True
+        )
         values[name] = np.concatenate(each)
         whole[name][1]["converged"] &= all(converged)
     require_same_units(values)
-    w, clusters = np.concatenate(w), groups[np.concatenate(rows)]
+    w, clusters = np.concatenate(counts), groups[np.concatenate(rows)]
     # Splits that test a unit more than once must not count it as independent evidence.
     repeated = not isinstance(cv, Integral) and len(np.unique(clusters)) < len(clusters)
 

@@ -141,7 +141,13 @@ def _replicate(
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     data_seed, fit_seed = (s % 2**32 for s in spawn_seeds(seed, 2))
     X, y = design(random_state=data_seed)
-    run = {"seed": data_seed, "converged": False, "loglik": np.nan, "n_iter": 0, "seconds": np.nan}
+    run: dict[str, Any] = {
+        "seed": data_seed,
+        "converged": False,
+        "loglik": np.nan,
+        "n_iter": 0,
+        "seconds": np.nan,
+    }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         began = time.perf_counter()

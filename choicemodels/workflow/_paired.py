@@ -45,8 +45,8 @@ def mean_and_error(
         return mean, np.nan
     if clusters is not None:
         sums = np.bincount(clusters[used], weights * (values - mean))
-        squares, n = sums @ sums, float(len(np.unique(clusters[used])))
+        squares, n = float(sums @ sums), float(len(np.unique(clusters[used])))
     else:
-        squares = (weights**2 if sampling else weights) @ (values - mean) ** 2
+        squares = float((weights**2 if sampling else weights) @ (values - mean) ** 2)
         n = float(len(values) if sampling else weights.sum())
     return mean, float(np.sqrt(squares * n / (n - 1)) / weights.sum()) if n > 1 else np.nan
