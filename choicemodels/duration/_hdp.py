@@ -28,6 +28,9 @@ from choicemodels.duration._hdp_sample import (
 from choicemodels.duration._hdp_sem import Completed, Draws, likelihood_step
 from choicemodels.numerics._types import FloatArray
 
+_LARGE_SAMPLE = 10_000
+"""From this many couples on, the likelihood step's chain is antithetic and is examined sooner."""
+
 
 @estimator
 class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
@@ -163,7 +166,8 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         if not self._uses_sem():
             return super()._estimate(problem, start)
         # With few draws, the chain's average is a noticeable distance from the maximum.
-        self._cached_draws = Draws(problem, at_least=480 if self._m_step_is_likelihood() else 0)
+        likelihood, large = self._m_step_is_likelihood(), problem.sample.n_units >= _LARGE_SAMPLE
+        self._cached_draws = Draws(problem, 480 * likelihood, antithetic=likelihood and large)
         try:
             estimate = super()._estimate(problem, start)
         finally:
@@ -172,7 +176,7 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
 
     def _chain_defaults(self) -> tuple[int, int, float]:
         if self._m_step_is_likelihood():
-            return 30 if self._cached_draws.sample.n_units < 20_000 else 20, 2000, 0.05
+            return 16 if self._cached_draws.antithetic else 30, 2000, 0.05
         # The tolerance counts the likelihood's standard errors, and the moments' are larger.
         return 100, 2000, 0.2 if self.m_step == "augmented" else 0.5
 

@@ -27,7 +27,8 @@ _EXTRA_DRAWS = 4000
 class Draws:
     """The rows of the completed data: a couple with a large weight is drawn several times.
 
-    So is every couple, if that is needed to make ``at_least`` draws.
+    So is every couple, if that is needed to make ``at_least`` draws. With ``antithetic``, every
+    second E-step mirrors the uniforms of the one before, so that their noise largely cancels.
 
     Attributes
     ----------
@@ -37,7 +38,11 @@ class Draws:
         The couple of each draw.
     """
 
-    def __init__(self, problem: Problem[BargainSample], at_least: int = 0) -> None:
+    def __init__(
+        self, problem: Problem[BargainSample], at_least: int = 0, *, antithetic: bool = False
+    ) -> None:
+        self.antithetic = antithetic
+        self._mirror: FloatArray | None = None
         w = problem.weights
         each = min(np.ceil(max(at_least / w.sum(), 1.0)), (len(w) + _EXTRA_DRAWS) / w.sum())
         counts = np.maximum(np.rint(each * w), 1).astype(int)
@@ -49,7 +54,12 @@ class Draws:
 
     def complete(self, theta: FloatArray, rng: np.random.Generator) -> "Completed":
         """Draw from the exact posterior, stratified over the draws of one couple."""
-        uniform = (self._stratum + rng.random(len(self.unit))) / self._strata
+        if self._mirror is None:
+            within = rng.random(len(self.unit))
+            self._mirror = 1 - within if self.antithetic else None
+        else:
+            within, self._mirror = self._mirror, None
+        uniform = (self._stratum + within) / self._strata
         sample = self.sample
         drawn = sample.couples.integrate(
             sample.pieces, theta, uniform=uniform, tolerance=_DRAW_TOLERANCE

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from scipy import stats
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels import DataWarning, HDPRetirementSEM, IdentificationWarning, delta_method
@@ -111,6 +112,19 @@ def test_completed_score_averages_to_the_score(theta):
     slopes = np.concatenate(slopes, axis=1)
     gap = abs(slopes.mean(axis=1) - sample.scores(theta)[1])
     assert_array_less(gap, 3 * slopes.std(axis=1) / np.sqrt(600) + 1e-9)
+
+
+def test_mirrored_draws_cancel_noise_in_large_samples(monkeypatch):
+    X, y = make_bargaining_couples(500, interval=1, random_state=1)
+    reference = HDPRetirementSEM(interval=1, method="mle", **OWN).fit(X, y)
+    problem, theta = clone(reference)._set_up(X, y, None)[2], reference._theta
+    draws, rng = Draws(problem, antithetic=True), np.random.default_rng(0)
+    one, two, three = (draws.complete(theta, rng).drawn.position for _ in range(3))
+    assert np.corrcoef(one, two)[0, 1] < -0.5 and abs(np.corrcoef(one, three)[0, 1]) < 0.2
+
+    monkeypatch.setattr("choicemodels.duration._hdp._LARGE_SAMPLE", 500)
+    model = HDPRetirementSEM(interval=1, random_state=0, **OWN).fit(X, y)
+    assert model.converged_ and model.n_iter_ < 30 and distance(model, reference) < 0.15
 
 
 def test_drawn_tastes_produce_the_data_and_follow_the_posterior():
