@@ -2,12 +2,14 @@
 
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from choicemodels.binary._base import JointLogitEstimator
 from choicemodels.binary._conditional import EffectsSample
 from choicemodels.core import _frames, estimator
 from choicemodels.core._checks import check_option
+from choicemodels.core._warnings import DataWarning
 
 
 @estimator
@@ -85,6 +87,30 @@ class SchmidtStrauss(JointLogitEstimator):
             raise ValueError(
                 "No unit changes state, so the fixed effects explain all the data. Use a longer "
                 "panel, or set fixed_effects=None."
+            )
+
+    def _check_variation(self, sample: EffectsSample) -> None:
+        super()._check_variation(sample)
+        h, c = sample.histories, sample.histories.covariates
+        rows = np.flatnonzero(h.follows)
+        # In a handful of rows, a dummy could match the lagged outcome by chance.
+        if len(rows) < 20:
+            return
+        sides = [(rows[on], rows[~on]) for on in (h.cell[rows - 1] & bit > 0 for bit in (2, 1))]
+        terms = self._terms("beta_1") + self._terms("beta_2") + self._terms("rho")
+        lags = [
+            term
+            for term, x in zip(terms, [*c.x1.T, *c.x2.T, *c.r.T], strict=True)
+            for ones, zeros in sides
+            if len(ones) and len(zeros) and x[ones[0]] != x[zeros[0]]
+            if np.ptp(x[ones]) == 0 and np.ptp(x[zeros]) == 0
+        ]
+        if lags:
+            self._complain(
+                f"The covariates {list(dict.fromkeys(lags))} are last period's outcomes. Fixed "
+                "effects need strictly exogenous covariates, so these estimates are biased. Use "
+                "DynamicSchmidtStrauss, or leave them out.",
+                DataWarning,
             )
 
     def _score_kind(self) -> str:
