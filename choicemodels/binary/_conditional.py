@@ -25,6 +25,11 @@ NO_LIKELIHOOD = (
     "the effects, so there is no conditional likelihood to score. The estimates come from moment "
     "conditions: test them with wald_test, or set features_1=() and features_2=()."
 )
+LONG_SPELL = 50
+SPLIT_SPELLS = (
+    f"Cut the spells into parts of at most {LONG_SPELL} rows, each with its own unit id. The "
+    "parts' scores are uncorrelated, so the standard errors stay valid."
+)
 
 
 class EffectsSample(Sample):
@@ -130,7 +135,13 @@ class StaticSample(EffectsSample):
 
 
 class DynamicSample(EffectsSample):
-    """The conditional likelihood of the dynamic model: a product over spells between gaps."""
+    """The conditional likelihood of the dynamic model: a product over spells between gaps.
+
+    Attributes
+    ----------
+    long_work : float
+        The steps of the recursion that spells over ``LONG_SPELL`` rows add to each evaluation.
+    """
 
     def __init__(self, units: Histories, unit_of_row: IntArray, n_effects: int) -> None:
         super().__init__(units, unit_of_row, n_effects)
@@ -141,6 +152,10 @@ class DynamicSample(EffectsSample):
         observed = np.column_stack([spells.sums(np.column_stack(pairs)), last & 1])
         g = spells.covariates.g[spells.starts[:-1]]
         group = _share_tables(distinct([spells.initial, *g.T], len(spells)), counts)
+        long = spells.lengths > LONG_SPELL
+        self.long_work = 0.0
+        if long.any():
+            self.long_work = _tables(group[long], counts[long])[1][np.unique(group[long])].sum()
         order = np.lexsort((spells.lengths, group))
         self._groups = np.append(np.unique(group[order], return_index=True)[1], len(order))
         self._statistic = (spells.initial[order], counts[order].astype(np.int64), last[order])
@@ -148,8 +163,11 @@ class DynamicSample(EffectsSample):
         entries = (np.ones(len(order)), (self._owner, np.arange(len(order))))
         self._by_history = sparse.csr_array(entries, shape=(len(self.histories), len(order)))
         self._n_statistics = 5 if n_effects == 1 else 4
+        self._latest: tuple[FloatArray, FloatArray] | None = None
 
     def _nodes(self, coefficients: FloatArray) -> FloatArray:
+        if self._latest is not None and np.array_equal(self._latest[0], coefficients):
+            return self._latest[1]
         nodes = np.empty((len(coefficients), NODE))
         data = (*self._statistic, coefficients, self.n_effects == 1, nodes)
         n_groups = len(self._groups) - 1
@@ -159,6 +177,7 @@ class DynamicSample(EffectsSample):
             n_groups,
             16 if small else max(n_groups // 16, 1),
         )
+        self._latest = coefficients, nodes
         return nodes
 
     @cached_property
@@ -185,13 +204,17 @@ class DynamicSample(EffectsSample):
         return self._by_history @ values, self._by_history @ scores, information
 
 
-def _share_tables(group: IntArray, counts: FloatArray) -> IntArray:
-    """Split the groups of spells for which one table each is less work than a common one."""
+def _tables(group: IntArray, counts: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return each group's largest counts, and the steps that fill one table for all its spells."""
     most = np.zeros((group.max() + 1, 4))
     np.maximum.at(most, group, counts)
-    common = np.minimum(np.prod(most + 1, axis=1), (counts.sum(axis=1).max() + 3) ** 4 / 24)
+    return most, np.minimum(np.prod(most + 1, axis=1), (counts.sum(axis=1).max() + 3) ** 4 / 24)
+
+
+def _share_tables(group: IntArray, counts: FloatArray) -> IntArray:
+    """Split the groups of spells for which one table each is less work than a common one."""
+    most, common = _tables(group, counts)
     split = (np.bincount(group, np.prod(counts + 1, axis=1)) < common)[group]
     largest = np.prod(np.where(split[:, None], counts, most[group])[:, 1:] + 1, axis=1).max()
-    remedy = "Give the parts of the longest spells different unit ids, and cluster on the unit."
-    check_memory(2 * 32.0 * NODE * largest, "The conditional likelihood", remedy)
+    check_memory(2 * 32.0 * NODE * largest, "The conditional likelihood", SPLIT_SPELLS)
     return np.where(split, len(most) + np.arange(len(group)), group)

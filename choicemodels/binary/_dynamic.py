@@ -6,21 +6,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from choicemodels.binary import _moment_steps as steps
 from choicemodels.binary._base import JointLogitEstimator, count_uninformative, source_column
-from choicemodels.binary._conditional import EffectsSample
+from choicemodels.binary._conditional import SPLIT_SPELLS, DynamicSample, EffectsSample
 from choicemodels.binary._histories import representatives
 from choicemodels.binary._model import GAMMAS
 from choicemodels.core import Problem, _frames, estimator
 from choicemodels.core._checks import check_option
+from choicemodels.core._covariance import identified_directions
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._parameters import terms_by_block
 from choicemodels.core._problem import Estimate
-from choicemodels.core._warnings import IdentificationWarning
+from choicemodels.core._warnings import IdentificationWarning, warn
 from choicemodels.numerics._types import FloatArray
 
 _INFLUENCE = "influence bootstrap"
+# Steps of the recursion in one evaluation. Each takes about a microsecond. A fit makes about ten
+# evaluations, or thirty if an estimate runs off to infinity.
+_SLOW, _TOO_SLOW = 2e6, 3e7
 _SIX_MOMENT_BIAS = (
     "The six-moment estimate of rho is biased downwards, badly so with fewer than some hundreds of "
     "thousands of couples, and its interval covers too rarely. Use it to replicate the paper, and "
@@ -199,6 +204,16 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
                 "No unit changes state after its first row, so the fixed effects explain all the "
                 "data. Use a longer panel, or set fixed_effects=None."
             )
+        if isinstance(sample, DynamicSample) and sample.long_work > _SLOW:
+            cost = (
+                "The work for the conditional likelihood grows with the fourth power of a spell's "
+                f"length, and with spells of up to {h.longest_spell} rows this fit would take "
+                f"roughly {sample.long_work * 1e-5:,.0f} to {sample.long_work * 3e-5:,.0f} "
+                f"seconds. {SPLIT_SPELLS}"
+            )
+            if sample.long_work > _TOO_SLOW:
+                raise ValueError(cost)
+            warn(cost, UserWarning)
         if self._has_likelihood and not sample.informative.any():
             raise ValueError(
                 "No unit changes state in a way that carries information: each history is the "
@@ -232,6 +247,13 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
             first = super()._estimate_with_effects(held, start)
             if not (rho & problem.box.free).any():
                 return first
+            assert first.at is not None
+            if first.at.finite() and identified_directions(first.at.curvature, held.box)[1].any():
+                self._complain(
+                    "rho is estimated given parameters that the conditional likelihood does not "
+                    "identify, and its standard error treats them as known. Do not rely on it.",
+                    UserWarning,
+                )
         elif not problem.box.free.any():
             return Estimate(start, True, [{}], "every parameter fixed", loglik=np.nan)
         if first is not None and self.rho_method == "six_moments":
@@ -276,10 +298,30 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
             enough = len(draws) > 1
             return draws.cov().to_numpy() if enough else np.full(2 * draws.shape[1:], np.nan)
         if estimate.extra is not None:
-            return steps.moment_covariance(problem, estimate, kind)
+            cov = steps.moment_covariance(problem, estimate, kind)
+            if self.rho_method != "six_moments":
+                self._notice_zero_gammas(problem, estimate.theta, cov)
+            return cov
         if not problem.box.free.any():
             return np.zeros((len(problem.names),) * 2)
         return super()._covariance(problem, estimate, kind)
+
+    def _notice_zero_gammas(self, problem: Problem, theta: FloatArray, cov: FloatArray) -> None:
+        """Warn if the gammas may all be zero, where the projected score has no derivative."""
+        gamma = np.r_[tuple(problem.sample.where[block] for block in GAMMAS)]
+        held = ~problem.box.free[gamma]
+        free = gamma[~held]
+        errors = np.sqrt(np.abs(np.diag(cov)[free]))
+        if held.all() or theta[gamma[held]].any() or not (errors > 0).all():
+            return
+        z, correlation = theta[free] / errors, cov[np.ix_(free, free)] / np.outer(errors, errors)
+        if chdtrc(len(free), z @ np.linalg.pinv(correlation, hermitian=True) @ z) > 1e-3:
+            self._complain(
+                "The gammas cannot be told from zero, and near zero the standard errors from the "
+                "projected score can be several times too large. If the lags do not matter, hold "
+                "the gammas at zero with fixed=, or use SchmidtStrauss.",
+                UserWarning,
+            )
 
     def _cov_label(self, kind: str) -> str:
         if kind == _INFLUENCE:

@@ -119,3 +119,25 @@ def test_units_without_information_are_counted_and_score_zero(effects):
     assert model.summary().facts["Units with no information"] == f"{count} of 500"
     assert 0 < (np.abs(values) < 1e-12).sum() <= count
     assert model.score_kind_.startswith("conditional log-likelihood")
+
+
+def cycling(n_couples, n_rows):
+    """Return couples who spend equally long in each cell, which is the most work."""
+    cells = np.random.default_rng(0).permuted(
+        np.tile(np.arange(n_rows) % 4, (n_couples, 1)), axis=1
+    )
+    return as_panel((0, 0), np.stack([cells >> 1, cells & 1], axis=-1), {})
+
+
+def test_very_long_spells_are_refused_at_once_and_the_remedy_works():
+    X, y = cycling(3, 400)
+    with pytest.raises(ValueError, match="spells of up to 400 rows.*at most 50 rows"):
+        dynamic("household").fit(X, y)
+    parts = X.assign(couple=100 * X["couple"] + X["period"] // 20)
+    assert dynamic("household", rho_method=None).fit(parts, y).converged_
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_long_spells_warn_before_the_work_starts():
+    with pytest.raises(UserWarning, match="spells of up to 160 rows"):
+        dynamic("household").fit(*cycling(2, 160))

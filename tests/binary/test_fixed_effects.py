@@ -216,3 +216,32 @@ def test_the_search_reports_when_it_stops_early_and_ignores_its_start():
     far = dynamic("household", start={"rho": -2.0, "gamma_11": 0.0}).fit(X, y, w.round())
     assert far.history_["rho"].iloc[0] == -2
     assert_allclose(far.params_, default.params_, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_gammas_near_zero_are_named_and_holding_them_repairs_the_error_of_rho():
+    X, y, w = population("household", 3, gamma=[0, 0, 0, 0], size=5000)
+    n = np.repeat(np.random.default_rng(0).multinomial(5000, w[::3] / w[::3].sum()), 3)
+    with pytest.warns(UserWarning, match="gammas cannot be told from zero"):
+        assert "told from zero" in str(dynamic("household").fit(X, y, n).summary())
+    dynamic("household", rho_method=None).fit(X, y, n)
+    held = dynamic("household", fixed=dict.fromkeys(GAMMAS, 0.0))
+    error = held.fit(X, y, n).std_errors_["rho"]
+    assert error == pytest.approx(fit_population(held, X, y, w).std_errors_["rho"], rel=0.1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_lagged_outcome_in_the_static_model_with_effects_is_named():
+    X, y = make_dynamic_joint_binary(500, n_features=1, fixed_effects="individual", random_state=0)
+    model = cm.SchmidtStrauss(fixed_effects="individual", unit="couple", time="period")
+    with pytest.warns(cm.DataWarning, match=r"\['y_1_lag', 'y_2_lag'\].*DynamicSchmidtStrauss"):
+        model.fit(X.assign(y_2_lag=3 - 2.0 * X["y_2_lag"]), y)
+    model.fit(X[["couple", "period", "x0"]].assign(last=X["period"] == 3), y)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_rho_is_flagged_when_the_first_step_is_not_identified():
+    X, y, w = population("household", 3)
+    ends_in_0_1 = (y["y_1"] < y["y_2"]).groupby(X["couple"]).transform("last")
+    with pytest.raises(UserWarning, match="rho is estimated given parameters that"):
+        dynamic("household").fit(X, y, w.round() * ~ends_in_0_1)
