@@ -106,7 +106,10 @@ def moment_step(completed: Completed, box: Box, *, augmented: bool) -> FloatArra
         if augmented:
             point = at(delta)[0]
             point[DELTA] = theta[DELTA]
-            delta = _match_joint_share(couples, point, w, float(w @ data.joint))
+            # No joint retirement is drawn at delta = 1, so a chain that got there would never
+            # leave. Where grouping may hide ties, a draw without any counts as half a couple.
+            share = float(w @ data.joint) or 0.5 / len(w) * bool(completed.sample.coincide.any())
+            delta = _match_joint_share(couples, point, w, share)
     return _within_ceiling(completed, at(delta)[0], box)
 
 

@@ -15,7 +15,7 @@ from choicemodels.duration._hdp_pieces import Pieces
 from choicemodels.duration._outcomes import Durations
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, maximize
-from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 BLOCKS = ("beta_1", "beta_2")
 DELTA, TAU = -2, -1
@@ -75,6 +75,12 @@ class BargainSample(Sample):
         """Each distinct exact time turns a density in ``u`` into one in ``t`` with a ``rho``."""
         return (self.durations.exact.sum(axis=1) - self.durations.tied) * np.log(self.couples.rho)
 
+    @cached_property
+    def coincide(self) -> BoolArray:
+        """Whether both spouses are seen to retire, at what may be one instant."""
+        d = self.durations
+        return d.event.all(axis=1) & (d.lower.max(axis=1) < d.upper.min(axis=1)) | d.tied
+
     def take(self, rows: IntArray) -> "BargainSample":
         """Return the sample of the couples at these positions, which may repeat."""
         d, couples = self.durations, self.couples.take(rows)
@@ -116,8 +122,7 @@ def starting_values(problem: Problem[BargainSample], given: FloatArray) -> Float
     sample, w = problem.sample, problem.weights
     d, theta = sample.durations, np.zeros(len(given))
     times = np.where(d.event, (d.lower + d.upper) / 2, d.lower)
-    tied = d.event.all(axis=1) & (d.lower.max(axis=1) < d.upper.min(axis=1)) | d.tied
-    share = w @ tied / (w @ d.event.any(axis=1))
+    share = w @ sample.coincide / (w @ d.event.any(axis=1))
     theta[DELTA] = 1.02 + (1.5 if d.tied.any() else 0.75) * min(share, 0.5)
     theta[TAU] = 0.2
     for k, x in enumerate(sample.couples.x):

@@ -168,6 +168,13 @@ def test_augmented_step_recovers_the_design_from_a_random_start(design):
     assert "moment conditions" in str(model.summary())
 
 
+def test_augmented_step_leaves_a_delta_of_one_on_grouped_times():
+    X, y = make_bargaining_couples(300, interval=1, random_state=0)
+    model = HDPRetirementSEM(interval=1, m_step="augmented", cov_type=None, random_state=0, **OWN)
+    model.set_params(start={"delta": 1}, max_iter=40).fit(X, y)
+    assert model.params_["delta"] == pytest.approx(TRUTH["delta"], abs=0.3)
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_baseline_step_recovers_the_design_from_a_random_start():
     X, y = make_bargaining_couples(5000, random_state=0)
