@@ -13,6 +13,7 @@ from choicemodels.core._delta import delta_method
 from choicemodels.core._likelihood import impossible_start
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate
+from choicemodels.core._warnings import DataWarning
 from choicemodels.core._weights import read_weights
 from choicemodels.duration._base import PairedDurationEstimator
 from choicemodels.duration._hdp_distribution import BargainDistribution
@@ -168,10 +169,21 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         # With few draws, the chain's average is a noticeable distance from the maximum.
         likelihood, large = self._m_step_is_likelihood(), problem.sample.n_units >= _LARGE_SAMPLE
         self._cached_draws = Draws(problem, 480 * likelihood, antithetic=likelihood and large)
+        capped: list[bool] = []
+        self._cached_capped = capped
         try:
             estimate = super()._estimate(problem, start)
         finally:
-            del self._cached_draws
+            del self._cached_draws, self._cached_capped
+        if capped and (share := np.mean(capped[len(capped) // 2 :])) > 0.25:
+            self._complain(
+                f"In {share:.0%} of the later iterations the {self.m_step} M-step was cut short, "
+                "because some couple's second retirement would have been impossibly late. The "
+                "estimates do not solve the moment conditions, so they and their standard errors "
+                "are unreliable. Check the longest times, and that discount_rate is per unit of "
+                "your times.",
+                DataWarning,
+            )
         return replace(estimate, method=f"{estimate.method}, {self.m_step} M-step")
 
     def _chain_defaults(self) -> tuple[int, int, float]:
@@ -189,7 +201,9 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
     def _m_step(self, problem: Problem, latent: Completed, theta: FloatArray) -> FloatArray:
         if self._m_step_is_likelihood():
             return likelihood_step(latent, problem.box)
-        return moment_step(latent, problem.box, augmented=self.m_step == "augmented")
+        update = moment_step(latent, problem.box, augmented=self.m_step == "augmented")
+        self._cached_capped.append(latent.capped)
+        return update
 
     def _auto_cov_type(self) -> str:
         augmented = self._uses_sem() and self.m_step == "augmented"

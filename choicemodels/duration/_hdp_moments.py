@@ -182,6 +182,7 @@ def _within_ceiling(completed: Completed, theta: FloatArray, box: Box) -> FloatA
         held = sample.couples.integrate(sample.pieces, theta, position=position)
         if np.isfinite(held.value).all():
             return theta
+        completed.capped = True
         if box.free[DELTA] and theta[DELTA] > 1 and tries < 20:
             theta[DELTA] = 1 + 0.85 * (theta[DELTA] - 1)
         else:

@@ -76,6 +76,8 @@ class Completed:
     theta: FloatArray
     drawn: Integral
     rng: np.random.Generator
+    capped: bool = False
+    """Whether a moment step on these draws was cut short to keep every couple possible."""
 
     def derivatives(self, theta: FloatArray) -> Derivatives:
         """Return the log density of the data and the positions, up to a constant."""

@@ -199,10 +199,21 @@ def test_every_step_honours_fixed_values_and_weights(m_step):
         plain, sample=plain.sample.take(rows), weights=np.ones(len(rows)), drawn=drawn
     )
     weighted.tastes, repeated.tastes = plain.tastes, plain.tastes[rows]
+    model._cached_capped = []
     steps = [model._m_step(problem, latent, theta.copy()) for latent in (weighted, repeated, plain)]
     assert_allclose(steps[0], steps[1], rtol=1e-6)
     assert abs(steps[0] - steps[2]).max() > 0.05
     assert_array_equal(steps[0] == theta, TRUTH.index.isin(fixed))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_moment_step_warns_when_the_ceiling_holds_it_back():
+    X, y = make_bargaining_couples(300, random_state=0)
+    y.iloc[0] = [2.5, 800.3, 1, 1]
+    model = HDPRetirementSEM(m_step="augmented", max_iter=8, cov_type=None, random_state=0, **OWN)
+    with pytest.warns(DataWarning, match="M-step was cut short"):
+        model.fit(X, y)
+    assert "cut short" in " ".join(str(model.summary()).split())
 
 
 def test_baseline_step_takes_bootstrap_errors():
