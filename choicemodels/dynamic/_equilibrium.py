@@ -13,7 +13,7 @@ import numpy as np
 from choicemodels.dynamic._game_payoffs import Flows, GamePayoffs
 from choicemodels.dynamic._game_space import Beliefs, GameLongRun, GameSpace
 from choicemodels.dynamic._logit import softmax
-from choicemodels.numerics._fixed_point import Affine, solve
+from choicemodels.numerics._fixed_point import Affine, Product, solve
 from choicemodels.numerics._krylov import gmres_cycle, longest_cycle
 from choicemodels.numerics._types import FloatArray
 
@@ -64,7 +64,9 @@ class Game:
 
         def product(values: FloatArray) -> FloatArray:
             expected = beliefs.transition(values)
-            return self.discount * (expected - expected.mean(axis=1, keepdims=True))
+            expected -= expected.mean(axis=1, keepdims=True)
+            expected *= self.discount
+            return expected
 
         constant = flows - flows.mean(axis=1, keepdims=True)
         return Affine(constant, product, self.cost, sizes(flows) if scale is None else scale)
@@ -118,6 +120,24 @@ class Play:
             out[j][:, np.arange(n_players) != j] = self.beliefs.sensitivities(j, table)[:, :, 1:]
         return out.reshape(n_players, n_own, -1, size)
 
+    def multipliers(self, damping: float = 0.0) -> FloatArray:
+        """Return what all the rounds of `reactions` add to the choice values, state by state."""
+        reactions = self.reactions / (1 + damping)
+        n, size = reactions.shape[2:]
+        loop = np.eye(n) - _log_odds(reactions.transpose(2, 0, 1, 3)).transpose(2, 1, 0)
+        total = reactions.reshape(-1, n, size).transpose(2, 0, 1) @ np.linalg.inv(loop)
+        return np.ascontiguousarray(total.transpose(1, 2, 0))
+
+    def echo(self, damping: float) -> Product:
+        """Return the map that adds, to a change in the probabilities, the reactions to it now."""
+        multipliers, p = self.multipliers(damping), self.probabilities
+
+        def echoed(change: FloatArray) -> FloatArray:
+            values = _reacted(multipliers, change[None] / np.maximum(p, 1e-8))[0]
+            return change + p * (values - (p * values).sum(axis=1, keepdims=True))
+
+        return echoed
+
     def step(self, damping: float = 0.0) -> "Play":
         """Take a Newton step; with ``damping``, an implicit step of the best-response dynamics."""
         equation = Response(self, self.gap[None], damping)
@@ -149,19 +169,13 @@ class Response(Affine):
 
     def __init__(self, play: Play, flows: FloatArray, damping: float = 0.0) -> None:
         self.play, self._weight = play, 1 / (1 + damping)
-        reactions = self._weight * play.reactions
-        n, size = reactions.shape[2:]
-        loop = np.eye(n) - _log_odds(reactions.transpose(2, 0, 1, 3)).transpose(2, 1, 0)
-        total = reactions.reshape(-1, n, size).transpose(2, 0, 1) @ np.linalg.inv(loop)
-        self._multipliers = np.ascontiguousarray(total.transpose(1, 2, 0))
+        self._multipliers = play.multipliers(damping)
         constant = self._multiplied(self._weight * flows)
-        cost = play.game.space.n_players * play.game.cost + 2.0 * total.size
+        cost = play.game.space.n_players * play.game.cost + 2.0 * self._multipliers.size
         super().__init__(constant, self._through_the_future, cost, sizes(constant))
 
     def _multiplied(self, change: FloatArray) -> FloatArray:
-        change += np.einsum("pqx,kqx->kpx", self._multipliers, _log_odds(change)).reshape(
-            change.shape
-        )
+        change += _reacted(self._multipliers, change)
         return relative(change).reshape(len(change), -1)
 
     def _through_the_future(self, rows: FloatArray) -> FloatArray:
@@ -176,6 +190,10 @@ class Response(Affine):
 def _log_odds(values: FloatArray) -> FloatArray:
     """Difference rows of choice values against each player's first action."""
     return (values[:, :, 1:] - values[:, :, :1]).reshape(len(values), -1, values.shape[-1])
+
+
+def _reacted(multipliers: FloatArray, change: FloatArray) -> FloatArray:
+    return np.einsum("pqx,kqx->kpx", multipliers, _log_odds(change)).reshape(change.shape)
 
 
 def _correct(play: Play) -> Play | None:

@@ -25,11 +25,14 @@ from choicemodels.dynamic._mixture import Evaluation, Mixture, posterior_types
 from choicemodels.dynamic._starts import RIDGE, from_partition, partition, spread_over_types
 from choicemodels.dynamic._types import Types
 from choicemodels.dynamic._updates import Update
+from choicemodels.numerics._fixed_point import Product
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 _ERRORS = ("distance", "residual", "inner_residual")
 # EPL is a Newton method, and wanders from probabilities further than this from a best response.
 _ROUGH = 0.15
+# Undamped, the reactions within a period are near singular where a state has several equilibria.
+_DAMPING = 0.3
 
 
 @dataclass(frozen=True)
@@ -136,11 +139,18 @@ class GameIteration:
             index = self._value(self.mappings[-1])
         self.mixture = self._mixture(self.types, plan.free, index)
 
+    def _echo(self) -> Product:
+        """Return `Play.echo` for all the types at once."""
+        utility = self.game.payoffs.utility
+        each = [Play(self.game, utility(m.theta), m.values).echo(_DAMPING) for m in self.mappings]
+        return lambda gap: np.array([echo(own) for echo, own in zip(each, gap, strict=True)])
+
     def _iterate(self, name: str, limits: dict[str, float], max_iter: int, bar: Any) -> bool:
         """Iterate one mapping until some columns of the history are within their limits."""
         plan, types, solver = self.plan, self.types, self.solver
         stable = name == "epl" or self.game.space.n_players == 1
-        update, size = Update("plain" if stable and plan.update == "auto" else plan.update), np.nan
+        rule = "plain" if stable and plan.update == "auto" else plan.update
+        update, size = Update(rule, self._echo), np.nan
         while len(self.history) < max_iter:
             solves = [s for m in self.mappings for s in m.linearise(solver, self._accuracy)]
             indexes = [self.data.index(m.theta, m.values, m.slopes) for m in self.mappings]

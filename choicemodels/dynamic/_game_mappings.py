@@ -58,8 +58,10 @@ class PolicyValuation(Mapping):
 
     def _flows(self, beliefs: Beliefs) -> FloatArray:
         payoffs = self.game.payoffs
-        both = (payoffs.terms(self.theta), payoffs.utility(self.theta))
-        return np.concatenate([flows.expected(beliefs) for flows in both])
+        terms = payoffs.terms(self.theta).expected(beliefs)
+        if payoffs.linear:
+            return np.concatenate([terms, np.tensordot(self.theta, terms, 1)[None]])
+        return np.concatenate([terms, payoffs.utility(self.theta).expected(beliefs)])
 
     def _finish(self, beliefs: Beliefs, flows: FloatArray) -> None:
         flows += beliefs.continuation(self.game.discount * self.present)

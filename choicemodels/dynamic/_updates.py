@@ -1,7 +1,10 @@
 """How a game's iteration moves, given the gap between its probabilities and their best response."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from choicemodels.numerics._fixed_point import Product
 from choicemodels.numerics._types import FloatArray
 
 _RELAXED = 0.5
@@ -9,6 +12,9 @@ _RELAXED = 0.5
 _SHORTEST, _LONGEST = 0.1, 1.0
 # Extrapolation starts below this largest gap, and remembers this many iterations.
 _NEAR, _MEMORY = 0.1, 20
+# The reactions are worked out anew after these numbers of extrapolations in a row.
+_REFRESH = (1, 5)
+_FIRST_PAUSE = 4
 
 
 class Update:
@@ -17,14 +23,20 @@ class Update:
     The spectral step is Barzilai and Borwein's, as in Aguirregabiria and Marcoux (2021). "auto"
     takes it too, and near a fixed point adds Anderson's (1965) extrapolation, which also damps the
     directions that no step length can. Each setback suspends that for twice as long as the last.
+
+    ``echo()`` gives the map that adds the rivals' reactions within a period to a change in the
+    probabilities. Until the first setback it preconditions the extrapolation, which then need not
+    learn those reactions. That saves a third of the iterations under strong competition.
     """
 
-    def __init__(self, rule: str) -> None:
-        self.rule = rule
+    _echoed: Product
+
+    def __init__(self, rule: str, echo: Callable[[], Product]) -> None:
+        self.rule, self._echo = rule, echo
         self._last: tuple[FloatArray, FloatArray] | None = None
         self._moves: list[FloatArray] = []
         self._falls: list[FloatArray] = []
-        self._best, self._idle, self._pause, self._penalty = np.inf, 0, 0, 4
+        self._best, self._idle, self._pause, self._penalty = np.inf, 0, 0, _FIRST_PAUSE
 
     def step(self, p: FloatArray, gap: FloatArray) -> tuple[float, FloatArray]:
         """Return the step length, and the next probabilities; the actions' axis is last but one."""
@@ -58,7 +70,16 @@ class Update:
         gram = falls @ falls.T
         gram[np.diag_indices_from(gram)] = np.diag(gram) * (1 + 1e-8) + 1e-300
         mix = np.linalg.solve(gram, falls @ gap.ravel())
-        further = mix @ np.array(self._moves) - _RELAXED * mix @ falls
-        relaxed = p + _RELAXED * gap
-        point = np.clip(relaxed + further.reshape(p.shape), relaxed / 4, 4 * relaxed)
+        left = gap - (mix @ falls).reshape(p.shape)
+        if self._penalty > _FIRST_PAUSE:
+            left *= _RELAXED
+        else:
+            if len(falls) in _REFRESH:
+                self._echoed = self._echo()
+            left = self._echoed(left)
+        point, relaxed = (
+            p + (mix @ np.array(self._moves)).reshape(p.shape) + left,
+            p + _RELAXED * gap,
+        )
+        point = np.clip(point, relaxed / 4, 4 * relaxed)
         return point / point.sum(axis=-2, keepdims=True)

@@ -205,6 +205,7 @@ def test_the_papers_unstable_design_needs_more_than_the_plain_update():
         plain.long_run_shares()
     npl, epl = (EMNPL(game, mapping=m, cov_type=None).fit(X, y) for m in ("policy", "epl"))
     assert npl.converged_ and epl.converged_ and npl.loglik_ < epl.loglik_
+    assert npl.n_iter_ < 26  # 35 if the extrapolation has to learn the reactions within a period
     assert npl.score(X, y) * len(X) == pytest.approx(npl.history_["loglik"].iloc[-1], abs=1e-3)
 
 
