@@ -185,7 +185,7 @@ class GameEngine(Engine):
             if text := chain._describe(space.learned.get(name)):
                 exogenous = space.mover[name] is None
                 facts[f"Transition of {name}"] = text.replace(", for each action" * exogenous, "")
-        facts["Fixed-point residual"] = f"{fit.history[-1]['residual']:.1e}"
+        facts["Fixed-point residual"] = f"{fit.errors[-1][0]:.1e}"
         facts["Equilibrium residual"] = residual
         estimator._record_posterior(problem.sample, fit.found.posterior)
         return Estimate(
@@ -256,9 +256,12 @@ class GameEngine(Engine):
     def _states(self, X: pd.DataFrame) -> IntArray:
         return self.game.space.positions(self.layout.read(X))
 
-    def predict_proba(self, X: pd.DataFrame) -> list[FloatArray]:
+    def predict_proba(self, X: pd.DataFrame, mix: FloatArray | None = None) -> list[FloatArray]:
+        """Weight the types by their shares, or by ``mix``, of shape (rows, types)."""
         theta, states = self.estimator._theta, self._states(X)
         by_type = [play.probabilities for play in self.solutions(theta)]
+        if mix is not None:
+            return list(np.einsum("rm,mjar->jra", mix, np.take(by_type, states, axis=3)))
         return [p.T[states] for p in np.tensordot(self.types.shares(theta), by_type, 1)]
 
     def predict(self, X: pd.DataFrame) -> np.ndarray:

@@ -64,6 +64,7 @@ class GameIteration:
     def __init__(self, plan: GamePlan) -> None:
         self.plan, self.types, self.data, self.game = plan, plan.types, plan.data, plan.data.game
         self.solver, self.history = copy.deepcopy(plan.solver), list[dict[str, Any]]()
+        self.errors: list[tuple[float, float]] = []  # the residual and the distance
         self.converged, self._accuracy = False, min(1e-8, max(1e-2 * plan.tol, 1e-12))
 
     def _mixture(self, types: Types, free: BoolArray, index: Index) -> Mixture:
@@ -173,8 +174,9 @@ class GameIteration:
                 "inner_residual": max(solved.after for solved in solves),
                 "q": np.inf if solver.q is None else solver.q,
             }
-            names = (p.name for p in types.parameters)
-            self.history.append(row | dict(zip(names, self.theta, strict=True)))
+            named = dict(zip((p.name for p in types.parameters), self.theta, strict=True))
+            self.history.append({key + "_" * (key in named): row[key] for key in row} | named)
+            self.errors.append((row["residual"], distance))
             bar.update()
             if all(row[column] <= limit for column, limit in limits.items()):
                 return True
@@ -239,12 +241,12 @@ class GameIteration:
 
     def advice(self) -> str:
         """Say why the iteration has not converged, and what to try."""
-        plan, last = self.plan, self.history[-1]
-        errors = [max(row["residual"], row["distance"]) for row in self.history]
+        plan, (residual, distance) = self.plan, self.errors[-1]
+        errors = [max(pair) for pair in self.errors]
         half = len(errors) // 2
         text = (
-            f"The probabilities are {last['residual']:.2g} from their best response, and the "
-            f"parameters {last['distance']:.2g} standard errors from their maximum."
+            f"The probabilities are {residual:.2g} from their best response, and the "
+            f"parameters {distance:.2g} standard errors from their maximum."
         )
         if half < 5 or min(errors[-3:]) < 0.5 * min(errors[:half]):
             return f"{text} Raise max_iter above {plan.max_iter}."

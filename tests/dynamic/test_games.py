@@ -295,3 +295,18 @@ def test_an_unavailable_action_is_refused():
     X, y = EMNPL.from_params(params, game).simulate(n_units=50, random_state=0)
     with pytest.raises(ValueError, match="'y'.*unavailable"):
         EMNPL(game).fit(X, y.assign(y="invest"))
+
+
+def test_parameters_may_have_the_names_of_the_historys_columns():
+    names = {"market_size": "distance", "competition": "residual"}
+
+    def features(*arguments):
+        return {names.get(name, name): x for name, x in ENTRY.features(*arguments).items()}
+
+    game = DynamicGame(ENTRY.players, [0, 1], ENTRY.states, features, discount=0.9)
+    fit = EMNPL(game, cov_type=None, **PANEL).fit(*entry_data())
+    assert (
+        fit._report["facts"]["Fixed-point residual"] == f"{fit.history_['residual_'].iloc[-1]:.1e}"
+    )
+    assert_allclose(fit.history_[["distance_", "residual_"]].iloc[-1], 0, atol=1e-6)
+    assert_allclose(fit.history_[fit.params_.index].iloc[-1], entry_fit().params_)
