@@ -7,6 +7,7 @@ from choicemodels import EMNPL
 from choicemodels.datasets import make_brand_choice
 from choicemodels.dynamic import brand_choice
 from choicemodels.plotting import plot_choice_probabilities
+from tests.dynamic.games import COMMON, ENTRY, PANEL, TYPES, typed_data
 
 
 def test_choice_probabilities_by_a_label_and_by_a_price():
@@ -22,3 +23,24 @@ def test_choice_probabilities_by_a_label_and_by_a_price():
     assert len(ax.lines) == 6 and (np.diff(ax.lines[0].get_ydata()) < 0).all()
     with pytest.raises(ValueError, match="among the model's"):
         plot_choice_probabilities(model, X, y, actions=["z"])
+
+
+def test_a_game_has_a_line_for_each_player_with_the_posterior_types():
+    X, y = (frame.sample(frac=1, random_state=0) for frame in typed_data())
+    model = EMNPL.from_params(TYPES, ENTRY, n_types=2, common=COMMON, **PANEL)
+    ax = plot_choice_probabilities(model, X, y[["c", "a", "b"]], ax=Figure().subplots())
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b", "c"]
+    posterior, table = model.posterior_types(X, y), model.equilibrium().probabilities
+    states = X.set_index(table.index.names[1:]).index
+    for player, fitted, seen in zip("abc", ax.lines[::2], ax.lines[1::2], strict=True):
+        p = sum(
+            X["market"].map(posterior[kind]) * table[player, 1][kind].loc[states].to_numpy()
+            for kind in posterior
+        )
+        assert_allclose(fitted.get_ydata(), p.groupby(X["size"]).mean())
+        assert_allclose(seen.get_ydata().astype(float), y[player].groupby(X["size"]).mean())
+    one = plot_choice_probabilities(model, X, y, players="c", ax=Figure().subplots())
+    assert len(one.lines) == 2
+    assert_allclose(one.lines[0].get_ydata(), ax.lines[4].get_ydata())
+    with pytest.raises(ValueError, match=r"players=.*among the model's"):
+        plot_choice_probabilities(model, X, y, players=["z"])
