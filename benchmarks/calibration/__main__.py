@@ -73,7 +73,7 @@ def calibrate(design: Any, replications: int, n_jobs: int) -> tuple[str, str]:
 def main() -> None:
     """Parse the command line and run."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
-    parser.add_argument("names", nargs="*", help="designs, patterns or modules; by default all")
+    parser.add_argument("names", nargs="*", help="names or patterns; by default all")
     parser.add_argument("--replications", type=int, help="instead of each design's own number")
     parser.add_argument("--jobs", type=int, default=1, help="joblib workers")
     options = parser.parse_args()

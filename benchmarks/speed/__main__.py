@@ -59,7 +59,7 @@ def row(benchmark: Any, figures: dict[str, Any]) -> str:
 def main() -> None:
     """Parse the command line and run."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("names", nargs="*", help="benchmarks, patterns or modules; by default all")
+    parser.add_argument("names", nargs="*", help="names or patterns; by default all")
     parser.add_argument("--cached", action="store_true", help="reuse compiled kernels")
     parser.add_argument("--no-baseline", action="store_true", help="skip peers and baselines")
     options = parser.parse_args()
