@@ -17,7 +17,8 @@ class Benchmark:
         What is timed.
     setup : callable
         ``setup(scale)`` builds data at ``scale`` times the stated size and returns the call to
-        time. That call returns the fitted model. It is also run at a tenth of the size.
+        time. That call returns the fitted model, or its own measurement in seconds. It is also
+        run at a tenth of the size.
     seconds, megabytes : float, optional
         The targets for warm time and peak memory.
     baseline : callable, optional
