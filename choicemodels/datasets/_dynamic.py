@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._parallel import as_generator, spawn_seeds
 from choicemodels.dynamic import EMNPL, brand_choice, bus_replacement, entry_exit
 
 _ENTRY_TYPES = (
@@ -68,7 +69,8 @@ def make_bus_replacement(
     model = bus_replacement(n_states, discount, increments)
     truth = EMNPL.from_params(params, model, unit="bus", time="month")
     first = pd.DataFrame({"bus": np.arange(n), "month": 0, "state": 0})
-    X, y = truth.simulate(first, n_periods=n_periods, random_state=random_state)
+    rng = as_generator(spawn_seeds(random_state, 1)[0])
+    X, y = truth.simulate(first, n_periods=n_periods, random_state=rng)
     return (X, y.rename("replace"), params)[: 2 + return_params]
 
 
@@ -114,7 +116,7 @@ def make_entry_exit(
     types = [dict(zip(model.parameter_names, own, strict=True)) for own in _ENTRY_TYPES[:n_types]]
     params = _with_types(types, (0.5, 0.3, 0.2)[:n_types])
     truth = EMNPL.from_params(params, model, unit="firm", time="year", n_types=n_types)
-    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=random_state)
+    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=as_generator(random_state))
     return (X, y.rename("active"), params)[: 2 + return_params]
 
 
@@ -176,5 +178,5 @@ def make_brand_choice(
     params = _with_types(types, np.linspace(2.0, 1.0, n_types)) | {"loyalty": 1.0}
     roles = {"unit": "household", "time": "trip", "n_types": n_types, "common": ["loyalty"]}
     truth = EMNPL.from_params(params, model, **roles)
-    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=random_state)
+    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=as_generator(random_state))
     return (X, y.rename("brand"), params)[: 2 + return_params]

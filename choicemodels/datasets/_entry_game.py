@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from choicemodels.core._checks import check_number
+from choicemodels.core._parallel import as_generator
 from choicemodels.dynamic import EMNPL, DynamicGame, entry_game
 
 
@@ -56,7 +57,7 @@ def make_entry_game(
     values = (market_size, competition, entry_cost, *fixed_costs)
     params = dict(zip(game.parameter_names, values, strict=True))
     truth = EMNPL.from_params(params, game, unit="market", time="year")
-    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=random_state)
+    X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=as_generator(random_state))
     return (X, y, params) if return_params else (X, y)
 
 

@@ -11,7 +11,7 @@ from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._estimator import StructuralEstimator, estimator
 from choicemodels.core._inner_solver import InnerSolverMixin
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._parameters import Parameter
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.dynamic._counterfactuals import CounterfactualMixin
@@ -319,10 +319,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
             frame = self._read_X(X)
         if X is None or n_periods is not None:
             frame = self._periods(frame, n_periods or 1, new=X is None)
-        rng = as_generator(random_state)
-        if not stationary:  # The user may have drawn the first states with this very seed.
-            rng = as_generator(rng.integers(2**63))
-        return self._engine.simulate(frame, rng, stationary)
+        return self._engine.simulate(frame, simulation_generator(random_state), stationary)
 
     def _periods(self, frame: pd.DataFrame, n_periods: int, *, new: bool) -> pd.DataFrame:
         """Repeat each unit's first row for a number of periods."""

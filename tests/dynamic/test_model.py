@@ -81,7 +81,9 @@ def test_simulation_follows_the_dense_chain(workshop):
     cells = pd.Index(reference.actions).get_indexer(y) * len(mass) + reference.locate(X)
     counts = np.bincount(cells[::2], minlength=len(joint))
     assert not counts[joint == 0].any()
-    assert stats.chisquare(counts[joint > 0], 20_000 * joint[joint > 0]).pvalue > 1e-3
+    groups = np.unique(np.where(20_000 * joint < 5, -1, range(len(joint))), return_inverse=True)[1]
+    pooled = np.bincount(groups, counts), np.bincount(groups, 20_000 * joint)  # Rare cells as one.
+    assert stats.chisquare(*pooled).pvalue > 1e-3
 
 
 def test_continuous_values_map_to_the_nearest_point(workshop):
