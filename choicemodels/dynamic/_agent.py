@@ -153,11 +153,32 @@ class Agent:
         values = np.log(np.maximum(mass[first], floor))
         return Quadratic(self.theta, values, scores[:, first].T, (scores * mass) @ scores.T)
 
+    def _initial_curvature(
+        self, first: IntArray, p: FloatArray, weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the first states' Hessian less its expectation, after `index`, in two parts.
+
+        The first weights the second derivatives of the choice values, and the outer products of
+        the choices' scores, on the grid. The second is the rest.
+        """
+        process, form = self.setting.process, self.setting.form
+        mass, slopes = (np.asarray(part) for part in self._long_run)
+        floor, flat, slopes = NEGLIGIBLE / mass.size, mass.ravel(), slopes.reshape(len(slopes), -1)
+        inverse = (flat > floor) / np.maximum(flat, floor)
+        counts, scores = np.bincount(first, weights, mass.size), slopes * inverse
+        gains = p * LongRun(process.space, p).advantages(counts * inverse)
+        terms = process.payoffs.terms(self.theta)
+        pairs = zip(gains, log_probability_slopes(p, terms, form.expand(self.x[:-1])), strict=True)
+        cross = sum(slopes @ (gain * centred).reshape(slopes.shape).T for gain, centred in pairs)
+        surprise = (scores * (counts - weights.sum() * flat)) @ scores.T
+        return mass * gains, cross + np.transpose(cross) - surprise
+
     def missing_curvature(self, index: Index, weights: FloatArray, tol: float) -> FloatArray:
         """Return what the pseudo-likelihood's information lacks of the likelihood's.
 
         It is minus the sum of the choices' residuals times the second derivatives of the choice
-        values. One solve of the transposed equation gives it for all pairs of parameters.
+        values. One solve of the transposed equation gives it for all pairs of parameters. The
+        first states' term adds residuals on the grid, and the rest of its observed curvature.
         """
         setting, form, payoffs = self.setting, self.setting.form, self.setting.process.payoffs
         choices, cells = setting.choices, setting.cells
@@ -165,19 +186,24 @@ class Agent:
         counts = choices.counts(weights, len(p))
         residuals = counts - p * counts.sum(axis=0)
         total = setting.payoffs.second_derivatives(self.theta, residuals[:, None])
-        if form.discount == 0:
+        if form.discount == 0 and setting.first is None:
             return -total
 
         p, n = self.probabilities(), form.shape[1]
         spread = ((residuals[a][:, None] * cells.weights).ravel() for a in form.kept)
         parts = [np.bincount(cells.corners.ravel(), r, n) for r in spread]
         source = np.array(parts, dtype=float).reshape(1, -1)
+        on_grid: FloatArray | float = 0.0
+        if setting.first is not None:
+            on_grid, rest = self._initial_curvature(setting.first, p, weights)
+            source += on_grid.sum(axis=1)[form.kept].ravel()
+            total += rest
 
         def transposed(y: FloatArray) -> FloatArray:
             return np.einsum("alz,klz->kaz", p, form.pull_back(y))[:, form.kept].reshape(y.shape)
 
         equation = Affine(source, transposed, form.cost, source.std() + 1e-300)
-        mass = p * form.pull_back(solve_fully(equation, source, tol).x)[0]
+        mass = p * form.pull_back(solve_fully(equation, source, tol).x)[0] + on_grid
         total += payoffs.second_derivatives(self.theta, mass)
         slopes = log_probability_slopes(p, payoffs.terms(self.theta), form.expand(self.x[:-1]))
         for weight, centred in zip(mass, slopes, strict=True):

@@ -110,14 +110,23 @@ class LongRun:
         chosen = np.einsum("alz,klz->kaz", self.p, mass.reshape(len(mass), *self.p.shape[1:]))
         return self.space.advance(chosen).reshape(mass.shape)
 
-    def _balance(self, inflow: FloatArray, start: FloatArray, scale: Any) -> FloatArray:
+    def _step_back(self, values: FloatArray) -> FloatArray:
+        """Apply the transpose of `_step`: next period's expected values."""
+        expected = self.space.expect(values.reshape(len(values), *self.p.shape[1:]))
+        return np.einsum("alz,kaz->klz", self.p, expected).reshape(values.shape)
+
+    def _balance(
+        self, inflow: FloatArray, start: FloatArray, scale: Any, *, back: bool = False
+    ) -> FloatArray:
         """Solve ``x = inflow + step(x)`` for an inflow that sums to zero, keeping the start's sum.
 
         The system is singular, but Krylov steps never leave the start's class of solutions.
+        With ``back`` it is the transposed system, whose solution matters only up to a constant.
         """
+        step = self._step_back if back else self._step
 
         def product(mass: FloatArray) -> FloatArray:
-            return self._step(mass) - mass.mean(axis=1, keepdims=True)
+            return step(mass) - mass.mean(axis=1, keepdims=True)
 
         cost = sum(operator.cost for operator in self.space.operators)
         problem = Affine(inflow + start.mean(axis=1, keepdims=True), product, cost, scale)
@@ -143,6 +152,19 @@ class LongRun:
         inflow = self.space.advance(np.stack(chosen, axis=1)).reshape(len(scale), -1)
         start = np.zeros_like(inflow) if start is None else start.reshape(inflow.shape)
         return self._balance(inflow, start, scale / mass.size).reshape(-1, *mass.shape)
+
+    def advantages(self, reward: FloatArray) -> FloatArray:
+        """Return what each action adds to the undiscounted sum of a reward on future states.
+
+        It is relative to the policy's average, with the shape (actions, lags, points).
+        """
+        reward = reward.reshape(1, -1)
+        zero, size = np.zeros_like(reward), reward.std() + 1e-300
+        # Each closed class has a long-run average of its own, which must come off first.
+        excess = reward - self._balance(zero, reward, size, back=True)
+        sums = self._balance(excess, zero, size, back=True)
+        after = self.space.expect(sums.reshape(1, *self.p.shape[1:]))[0][:, None]
+        return after - (self.p * after).sum(axis=0)
 
 
 def log_probability_slopes(p: FloatArray, terms: Terms, slopes: FloatArray) -> Iterator[FloatArray]:

@@ -11,7 +11,15 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from choicemodels import EMNPL, IdentificationWarning
 from choicemodels.datasets import make_bus_replacement, make_entry_exit
-from choicemodels.dynamic import DynamicModel, Markov, bus_replacement, entry_exit, tauchen
+from choicemodels.dynamic import (
+    DynamicModel,
+    LaggedAction,
+    Markov,
+    Renewal,
+    bus_replacement,
+    entry_exit,
+    tauchen,
+)
 from tests.dynamic import dense
 from tests.dynamic.dense import MIXTURE, PANEL, Dense
 
@@ -79,13 +87,41 @@ def test_estimate_and_covariance_are_those_of_the_dense_likelihood(case):
     scores = approx_fprime(theta, by_unit, centered=True)
     cov = np.linalg.inv(-approx_hess(theta, lambda values: by_unit(values).sum()))
     assert scores.sum(axis=0) @ cov @ scores.sum(axis=0) < 1e-9
-    # The first state's term enters with its expected curvature.
-    rtol = 0.03 if case == "first state" else 1e-4
-    assert_allclose(fit.std_errors_[names], np.sqrt(np.diag(cov)), rtol=rtol)
+    assert_allclose(fit.std_errors_[names], np.sqrt(np.diag(cov)), rtol=1e-4)
     robust = EMNPL(model, **(PANEL | options), cov_type="robust").fit(X, y)
     sandwich = cov @ scores.T @ scores @ cov
-    assert_allclose(robust.std_errors_[names], np.sqrt(np.diag(sandwich)), rtol=2 * rtol)
+    assert_allclose(robust.std_errors_[names], np.sqrt(np.diag(sandwich)), rtol=2e-4)
     assert (abs(fit.params_ - pd.Series(params)) < 4 * fit.std_errors_).all()
+
+
+@pytest.mark.parametrize(
+    ("discount", "mapping"), [(0, "policy"), (0.9, "policy"), (0.9, "bellman")]
+)
+def test_first_states_that_are_not_stationary_enter_with_their_own_curvature(discount, mapping):
+    def utility(s, a, params):
+        return -a * params["cost"] * (1 + s["big"]) - (1 - a) * np.exp(params["wear"]) * s["age"]
+
+    # The permanent covariate gives the chain two closed classes.
+    states = {"age": Renewal(5, 1, [0.4, 0.6]), "big": Markov([0, 1], np.eye(2))}
+    model = DynamicModel([0, 1], states, utility=utility, discount=discount)
+    first = pd.DataFrame({"i": range(200), "age": 0, "big": np.arange(200) % 3 // 2})
+    truth = EMNPL.from_params({"cost": 1.5, "wear": -0.7}, model, unit="i")
+    X, y = truth.simulate(first, n_periods=4, random_state=0)
+    fit = EMNPL(model, unit="i", mapping=mapping, initial_state="stationary").fit(X, y)
+
+    def total(values):
+        there = fit.with_params(dict(zip(fit.params_.index, values, strict=True)))
+        return there.log_likelihood(X, y).sum()
+
+    assert_allclose(np.linalg.inv(fit.cov_), -approx_hess(fit.params_.to_numpy(), total), rtol=1e-4)
+
+
+def test_simulated_types_do_not_repeat_the_users_draws_from_the_same_seed():
+    params = {"type_1:gain": 30, "type_1:share": 0.5, "type_2:gain": -30, "type_2:share": 0.5}
+    model = DynamicModel([0, 1], {"last": LaggedAction()}, lambda s, a: {"gain": a}, discount=0.5)
+    X = pd.DataFrame({"size": np.random.default_rng(0).random(400)})
+    _, y = EMNPL.from_params(params, model, n_types=2).simulate(X, stationary=True, random_state=0)
+    assert abs(np.corrcoef(X["size"], y)[0, 1]) < 0.2
 
 
 @pytest.mark.parametrize("mapping", ["bellman", "euler"])
