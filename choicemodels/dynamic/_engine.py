@@ -84,7 +84,10 @@ class Engine:
         """Say what `score` measures."""
         if self.estimator.initial_state is None:
             return "log probability of a unit's choices given its states"
-        return "log probability of a unit's first state and of its choices given its states"
+        return (
+            f"log probability of a unit's first state, among {self.model.n_states:,}, and of its "
+            "choices given its states"
+        )
 
     def maximises_likelihood(self) -> bool:
         """Return whether the estimate is the maximum of the likelihood itself."""

@@ -111,6 +111,15 @@ def test_the_first_state_removes_the_bias_of_short_panels():
     assert naive.score_kind_ != right.score_kind_
 
 
+def test_first_states_on_grids_of_different_sizes_cannot_be_ranked():
+    params = dict.fromkeys(entry_exit().parameter_names, 0.1)
+    for state, n_kinds in [(None, 1), ("stationary", 2)]:
+        fits = [
+            EMNPL.from_params(params, entry_exit(n_grid=n), initial_state=state) for n in (2, 3)
+        ]
+        assert len({fit.score_kind_ for fit in fits}) == n_kinds
+
+
 def test_held_out_score_picks_three_types_on_the_papers_design():
     X, y, truth = make_entry_exit(random_state=0, return_params=True)
     train, options = X["firm"] < 4000, {"unit": "firm", "time": "year", "random_state": 0}
