@@ -5,6 +5,7 @@ import numpy as np
 from choicemodels.core._problem import Problem
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, numerical_curvature
+from choicemodels.numerics._symmetric import eigh
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 
@@ -30,9 +31,11 @@ def identified_directions(curvature: FloatArray, box: Box) -> tuple[FloatArray, 
     basis = box.basis()
     if basis.shape[1] == 0:
         return basis, np.zeros(len(basis), bool), 1.0
-    values, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
+    values, vectors = eigh(basis.T @ curvature @ basis)
     values, directions = np.abs(values), basis @ vectors
     curved = values > max(1e-5, 1e-13 * values.max())
+    if curved.all():
+        return directions, np.zeros(len(basis), bool), float(values.max() / values.min())
     loadings = np.abs(directions[:, ~curved]) / box.scale[:, None]
     flat = (loadings > 1e-3 * loadings.max(axis=0)).any(axis=1)
     condition = values.max() / values[curved].min() if curved.any() else np.inf

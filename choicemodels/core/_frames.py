@@ -43,18 +43,24 @@ def as_frame(data: Any, what: str = "X", names: Sequence[str] | None = None) -> 
     if not isinstance(data, pd.DataFrame):
         data = _from_array(data, what)
     frame = data.copy(deep=False)
-    width = frame.shape[1]
-    if list(frame.columns) == list(range(width)):
+    width, labels = frame.shape[1], frame.columns.tolist()
+    if labels == list(range(width)):
         known = names is not None and len(names) == width
         frame.columns = names if known else [f"{what.lower()}{j}" for j in range(width)]
-    else:
-        frame.columns = [str(name) for name in frame.columns]
-    if frame.columns.has_duplicates:
+    elif not _is_plain(frame.columns, labels):
+        frame.columns = [str(name) for name in labels]
+    if len(set(frame.columns.tolist())) < width:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"{what} has two columns named {twice!r}. Rename or drop one.")
     if len(frame) == 0:
         raise ValueError(f"{what} has no rows.")
     return frame
+
+
+def _is_plain(columns: pd.Index, labels: list[Any]) -> bool:
+    """Return whether column names are bare strings already, since building an index is slow."""
+    bare = type(columns) is pd.Index and columns.name is None
+    return bare and all(type(name) is str for name in labels)
 
 
 def _from_array(data: Any, what: str) -> pd.DataFrame:
@@ -171,6 +177,8 @@ def require_event_name(name: str) -> None:
 
 def require_present(series: pd.Series) -> None:
     """Raise if a column has a missing value."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
+        return
     remedy = "Drop or impute such rows first; none is dropped for you."
     require(series, series.notna().to_numpy(), "has a missing value (NaN)", remedy)
 

@@ -23,9 +23,11 @@ def record_starts(
     near = values >= values.max() - 0.01
     pool = near & np.array(converged) if (near & np.array(converged)).any() else near
     best = int(np.argmax(pool & (values >= values[pool].max() - 1e-5)))
-    table = pd.DataFrame({"loglik": logliks, "converged": converged, "n_iter": n_iters})
-    table["kept"] = table.index == best
-    estimator.starts_ = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="start"))
+    columns = {"loglik": logliks, "converged": converged, "n_iter": n_iters}
+    arrays = {name: np.array(column) for name, column in columns.items()}
+    arrays["kept"] = np.arange(len(values)) == best
+    index = pd.RangeIndex(1, len(values) + 1, name="start")
+    estimator.starts_ = table = pd.DataFrame(arrays, index, copy=False)
     if len(table) == 1:
         advice = "1; raise n_init to look for a higher maximum"
         return best, {"Starts": advice} if estimator.n_types > 1 else {}

@@ -24,6 +24,7 @@ from choicemodels.dynamic._space import StateSpace
 from choicemodels.numerics._fixed_point import SMALL, FixedPoint, Product, Solved, solve
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._kronecker import Triangular
+from choicemodels.numerics._krylov import DenseProduct
 from choicemodels.numerics._types import FloatArray
 
 ACCURATE = 1e-9
@@ -154,10 +155,7 @@ class Valuation(FixedPoint):
         return image
 
     def jacobian(self, x: FloatArray) -> Product:
-        if self.size > SMALL:
-            return self._image
-        matrix = self._dense[0]
-        return lambda d: d @ matrix
+        return self._image if self.size > SMALL else DenseProduct(self._dense[0])
 
     def factorization_cost(self) -> tuple[float, float]:
         return _factorization_cost(self.form, super().factorization_cost())

@@ -7,6 +7,7 @@ overlap. Parameters common to all types are handled by taking every step jointly
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from choicemodels.dynamic._logit import Choices, Index, Logit, softmax
 from choicemodels.dynamic._types import Types
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, maximize, newton_step
+from choicemodels.numerics._symmetric import eigh
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 # Added to the curvature in the parameters' metric, so that steps ignore flat directions.
@@ -28,8 +30,12 @@ _SMALLEST_LOG_SHARE = -25.0
 class _DiagonalBox(Box):
     """A box whose metric is diagonal, so that its basis needs no decomposition."""
 
-    def basis(self) -> FloatArray:
+    @cached_property
+    def _basis(self) -> FloatArray:
         return np.diag(self.scale)[:, self.free]
+
+    def basis(self) -> FloatArray:
+        return self._basis
 
 
 class Evaluation(NamedTuple):
@@ -78,6 +84,10 @@ class Mixture:
     def evaluate(self, indexes: Sequence[Index], theta: FloatArray) -> Evaluation:
         """Take the E-step, and return it with the mixture's scores and exact Hessian."""
         types, w = self.types, self.weights
+        if types.n == 1:
+            logit = Logit(self.choices, indexes[0], theta)
+            at = Derivatives(float(w @ logit.values), w @ logit.scores, logit.information(w), True)
+            return Evaluation(at, np.ones((1, len(w))), logit.scores)
         logits, shares = self._logits(indexes, theta), types.shares(theta)
         posterior, values = posterior_types(np.array([logit.values for logit in logits]), shares)
         scores, curvature = np.zeros((len(w), len(theta))), np.zeros((len(theta), len(theta)))
@@ -85,15 +95,13 @@ class Mixture:
             weighted = logit.scores * posterior[m][:, None]
             scores[:, own] += weighted
             block = logit.information(w * posterior[m])
-            if types.n > 1:
-                share, cross = types.share_index[m], w @ weighted / shares[m]
-                scores[:, share] = posterior[m] / shares[m]
-                block -= (weighted.T * w) @ logit.scores
-                curvature[own, share] -= cross
-                curvature[share, own] -= cross
-            curvature[np.ix_(own, own)] += block
-        if types.n > 1:
-            curvature += (scores.T * w) @ scores
+            share, cross = types.share_index[m], w @ weighted / shares[m]
+            scores[:, share] = posterior[m] / shares[m]
+            block -= (weighted.T * w) @ logit.scores
+            curvature[own, share] -= cross
+            curvature[share, own] -= cross
+            curvature[own[:, None], own] += block
+        curvature += (scores.T * w) @ scores
         at = Derivatives(float(w @ values), w @ scores, curvature, True)
         return Evaluation(at, posterior, scores)
 
@@ -125,7 +133,7 @@ class Mixture:
             for logit, own, w in zip(logits, self.types.index, weights, strict=True):
                 value += w @ logit.values
                 gradient[own] += w @ logit.scores
-                curvature[np.ix_(own, own)] += logit.information(w)
+                curvature[own[:, None], own] += logit.information(w)
             return Derivatives(float(value), gradient, curvature, True)
 
         box = replace(self.box, free=moving)
@@ -158,12 +166,13 @@ class Mixture:
 
         def natural(point: FloatArray) -> FloatArray:
             point = point.copy()
-            point[shares] = mass * np.exp(point[shares]) / np.exp(point[shares]).sum()
+            if len(shares):
+                point[shares] = mass * np.exp(point[shares]) / np.exp(point[shares]).sum()
             return point
 
         def derivatives(point: FloatArray) -> Derivatives:
             there = natural(point)
-            known = first if np.array_equal(point, start) else None
+            known = first if first is not None and (point == start).all() else None
             at = (known or self.evaluate(indexes, there)).at
             gradient, curvature = at.gradient, at.curvature
             if len(shares):
@@ -189,8 +198,10 @@ class Mixture:
         self, curvature: FloatArray, held: BoolArray | None = None
     ) -> tuple[FloatArray, BoolArray]:
         """Return the identified directions that keep the shares' sum, and the flat parameters."""
-        box = self.box if held is None else self.box.holding(held)
+        box = self.box if held is None or not held.any() else self.box.holding(held)
         directions, flat, _ = identified_directions(curvature, box)
+        if not len(self._shares):
+            return directions, flat
         total = directions[self._shares].sum(axis=0)
         return (directions @ null_space(total[None]) if total.any() else directions), flat
 
@@ -199,9 +210,9 @@ class Mixture:
         if not at.finite():
             return np.inf
         directions = self.directions(at.curvature, held)[0]
-        values, vectors = np.linalg.eigh(directions.T @ at.curvature @ directions)
+        values, vectors = eigh(directions.T @ at.curvature @ directions)
         slope = vectors.T @ (directions.T @ at.gradient)
-        return float(np.sqrt(np.sum(slope**2 / np.maximum(np.abs(values), 1e-5))))
+        return float(np.sqrt(slope @ (slope / np.maximum(np.abs(values), 1e-5))))
 
     def covariance(
         self, problem: Problem, found: Evaluation, kind: str, bread: FloatArray | None = None

@@ -102,7 +102,7 @@ class _Run:
     def move_to(self, x: FloatArray) -> None:
         self.x, self.residual = x, self.problem.residual(x)
         self.unit = self.problem.scale + _rms(x)
-        self.error = float(np.max(_rms(self.residual) / self.unit))
+        self.error = float((_rms(self.residual) / self.unit).max())
         self.spend(1, 6)
 
     def spend(self, products: float, passes: float) -> None:
@@ -117,7 +117,7 @@ class _Run:
         unit = self.unit * np.sqrt(self.problem.size)
         correction, left, used = gmres_cycle(product, r, steps, tol * unit)
         self.spend(used, 2 * used * (used + 4))
-        return correction, float(np.max(left / unit))
+        return correction, float((left / unit).max())
 
     def restarted(self, tol: float) -> FloatArray:
         """Solve the linearised equation, with longer cycles whenever one gains little."""

@@ -14,6 +14,16 @@ from choicemodels.numerics._types import FloatArray
 _BASIS_BYTES = 2**27
 
 
+class DenseProduct:
+    """The product with a small matrix, for which a whole cycle runs in compiled code."""
+
+    def __init__(self, matrix: FloatArray) -> None:
+        self.matrix = np.ascontiguousarray(matrix)
+
+    def __call__(self, rows: FloatArray) -> FloatArray:
+        return rows @ self.matrix
+
+
 def longest_cycle(shape: tuple[int, ...]) -> int:
     """Return the most steps between restarts for unknowns of shape (n_systems, size)."""
     return max(1, min(shape[1], 256, max(4, _BASIS_BYTES // (8 * shape[0] * shape[1]))))
@@ -64,6 +74,44 @@ def _extend(
     return solved
 
 
+@kernel(fastmath={"contract"})
+def _multiply(rows: FloatArray, matrix: FloatArray, out: FloatArray) -> None:
+    """Set ``out = rows @ matrix``. For a few rows, BLAS spends longer on packing the matrix."""
+    n = len(matrix)
+    for k in range(len(rows)):
+        for s in range(n):
+            out[k, s] = 0.0
+    for i in range(0, n - 3, 4):
+        for k in range(len(rows)):
+            a, b, c, d = rows[k, i], rows[k, i + 1], rows[k, i + 2], rows[k, i + 3]
+            for s in range(n):
+                pair = a * matrix[i, s] + b * matrix[i + 1, s]
+                out[k, s] += pair + c * matrix[i + 2, s] + d * matrix[i + 3, s]
+    for i in range(n - n % 4, n):
+        for k in range(len(rows)):
+            a = rows[k, i]
+            for s in range(n):
+                out[k, s] += a * matrix[i, s]
+
+
+@kernel
+def _extend_dense(
+    basis: FloatArray,
+    matrix: FloatArray,
+    image: FloatArray,
+    triangle: FloatArray,
+    rotations: FloatArray,
+    target: FloatArray,
+    goal: FloatArray,
+) -> int:
+    """Take all the steps of a cycle, and return the number of the last."""
+    for j in range(len(basis) - 1):
+        _multiply(basis[j], matrix, image)
+        if _extend(basis, image, j, triangle, rotations, target, goal):
+            return j
+    return len(basis) - 2
+
+
 @kernel(fastmath={"reassoc", "contract"})
 def _combine(
     basis: FloatArray, used: int, triangle: FloatArray, target: FloatArray, out: FloatArray
@@ -92,10 +140,13 @@ def gmres_cycle(
     triangle, rotations = np.empty((k, steps, steps)), np.empty((k, steps, 2))
     target = np.zeros((k, steps + 1))
     target[:, 0] = norms
-    for j in range(steps):
-        image = np.ascontiguousarray(product(basis[j]))
-        if _extend(basis, image, j, triangle, rotations, target, goal):
-            break
+    state = (triangle, rotations, target, goal)
+    if isinstance(product, DenseProduct):
+        j = _extend_dense(basis, product.matrix, np.empty((k, n)), *state)
+    else:
+        for j in range(steps):
+            if _extend(basis, np.ascontiguousarray(product(basis[j])), j, *state):
+                break
     out = np.zeros((k, n))
     _combine(basis, j + 1, triangle, target, out)
     return out, np.abs(target[:, j + 1]), j + 1

@@ -5,6 +5,7 @@ This one takes the Hessian or the outer product of the scores, measures steps in
 `Box`, and stops when the maximum is within ``tol`` standard errors.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._differences import jacobian
+from choicemodels.numerics._symmetric import eigh
 from choicemodels.numerics._types import FloatArray
 
 # Within this many standard errors of the maximum, rounding can hide a gain in the objective.
@@ -65,35 +67,57 @@ def newton_step(
     Negative curvature is reflected, and the step is damped to a length of about ``radius``. It
     goes at most nine tenths of the way to an open bound. ``basis`` is ``box.basis()``.
     """
-    basis = box.basis() if basis is None else basis
-    if basis.shape[1] == 0:
-        return np.zeros_like(theta), 0.0
-    values, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
-    if values[0] < 0:
-        # Negative curvature that leads out of the box must not distort the other steps.
-        pinned = box.free & np.where(gradient < 0, theta <= box.lower, theta >= box.upper)
-        if pinned.any():
-            return newton_step(theta, gradient, curvature, box.holding(pinned), radius)
-    values = np.abs(values)
-    values = np.maximum(values, max(1e-14 * values.max(), 1e-14))
-    directions = basis @ vectors
-    slope = directions.T @ gradient
-    damping = 0.0
-    for _ in range(50):
-        move = slope / (values + damping)
-        length = np.sqrt(move @ move)
-        if length <= 1.05 * radius:
-            break
-        damping += (length / radius - 1) * length**2 / np.sum(move**2 / (values + damping))
-    step = directions @ move
-    reach = np.where(box.closed, 1.0, 0.9)
-    low, high = reach * (box.lower - theta), reach * (box.upper - theta)
-    if ((step < low) | (step > high))[box.free].any():
-        free, inverse = box.free, directions.T @ box.metric
-        model = (inverse.T * (values + damping)) @ inverse
-        step[free] = _box_quadratic(gradient[free], model[free][:, free], low[free], high[free])
-        move = inverse @ step
-    return step, float(slope @ move - 0.5 * (values * move) @ move)
+    return _Model(theta, gradient, curvature, box, basis).step(radius)
+
+
+class _Model:
+    """The quadratic model of `newton_step`, decomposed once for steps of any radius."""
+
+    def __init__(
+        self,
+        theta: FloatArray,
+        gradient: FloatArray,
+        curvature: FloatArray,
+        box: Box,
+        basis: FloatArray | None,
+    ) -> None:
+        basis = box.basis() if basis is None else basis
+        values, vectors = eigh(basis.T @ curvature @ basis)
+        while len(values) and values[0] < 0:
+            # Negative curvature that leads out of the box must not distort the other steps.
+            pinned = box.free & np.where(gradient < 0, theta <= box.lower, theta >= box.upper)
+            if not pinned.any():
+                break
+            box = box.holding(pinned)
+            basis = box.basis()
+            values, vectors = eigh(basis.T @ curvature @ basis)
+        values = np.abs(values)
+        self.values = np.maximum(values, 1e-14 * values.max(initial=1.0))
+        self.gradient, self.box, self.directions = gradient, box, basis @ vectors
+        self.slope = self.directions.T @ gradient
+        reach = np.where(box.closed, 1.0, 0.9)
+        self.low, self.high = reach * (box.lower - theta), reach * (box.upper - theta)
+
+    def step(self, radius: float = np.inf) -> tuple[FloatArray, float]:
+        values, slope, low, high, free = self.values, self.slope, self.low, self.high, self.box.free
+        damping = 0.0
+        for _ in range(50):
+            move = slope / (values + damping)
+            length = np.sqrt(move @ move)
+            if length <= 1.05 * radius:
+                break
+            damping += (length / radius - 1) * length**2 / (move**2 / (values + damping)).sum()
+        step = self.directions @ move
+        if np.count_nonzero(((step < low) | (step > high)) & free):
+            inverse = self.directions.T @ self.box.metric
+            model = ((inverse.T * (values + damping)) @ inverse)[free][:, free]
+            step[free] = _box_quadratic(self.gradient[free], model, low[free], high[free])
+            move = inverse @ step
+        return step, float(slope @ move - 0.5 * (values * move) @ move)
+
+    def distance(self) -> float:
+        """Return the length of the undamped step, in standard errors."""
+        return math.sqrt(2 * max(self.step()[1], 0.0))
 
 
 def _box_quadratic(g: FloatArray, a: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
@@ -167,19 +191,21 @@ def maximize(
         with np.errstate(all="ignore"):
             return derivatives(point)
 
-    def distance_from(point: FloatArray, there: Derivatives, matrix: FloatArray) -> float:
-        gain = newton_step(point, there.gradient, matrix, box, basis=basis)[1]
-        return float(np.sqrt(2 * max(gain, 0.0)))
+    def model_at(point: FloatArray, there: Derivatives, matrix: FloatArray) -> _Model:
+        return _Model(point, there.gradient, matrix, box, basis)
 
     at = evaluate(theta)
     if not at.finite():
         raise FloatingPointError("The objective is not finite at the starting values.")
     curvature, trusted, age, radius = at.curvature, at.exact, 0, 4.0
-    distance = distance_from(theta, at, curvature)
+    model = model_at(theta, at, curvature)
+    distance = model.distance()
     path: list[tuple[FloatArray, float, float]] = []
     converged = False
     while True:
-        if distance <= tol and (trusted or distance_from(theta, at, at.curvature) <= 30 * tol):
+        if distance <= tol and (
+            trusted or model_at(theta, at, at.curvature).distance() <= 30 * tol
+        ):
             converged = True
             break
         if len(path) >= max_iter:
@@ -189,13 +215,14 @@ def maximize(
             refreshed = numerical_curvature(evaluate, theta, at, box)
             curvature = refreshed if np.isfinite(refreshed).all() else at.curvature
             trusted, age, radius = True, 0, 1.0 if stalled else radius
-            distance = distance_from(theta, at, curvature)
+            model = model_at(theta, at, curvature)
+            distance = model.distance()
             continue
         if stalled:
             converged = distance <= _PRECISION_FLOOR
             break
 
-        step, gain = newton_step(theta, at.gradient, curvature, box, radius, basis)
+        step, gain = model.step(radius)
         point = take_step(theta, step, box)
         length = max(float(step @ box.metric @ step), 0.0) ** 0.5
         there = evaluate(point)
@@ -221,13 +248,15 @@ def maximize(
         else:
             curvature, age = _bfgs(curvature, step, at.gradient - there.gradient), age + 1
         theta, at, trusted = point, there, there.exact
-        distance = distance_from(theta, at, curvature)
+        model = model_at(theta, at, curvature)
+        distance = model.distance()
         path.append((theta, at.value, distance))
         if callback is not None:
             callback()
 
     # An objective that is even in a standard deviation approaches zero without reaching it.
-    for j in np.flatnonzero(box.free & box.closed & box.on_bound(theta, 0.05) & converged):
+    closed = box.free & box.closed & converged
+    for j in np.flatnonzero(closed & box.on_bound(theta, 0.05)) if closed.any() else ():
         point = theta.copy()
         nearer_lower = theta[j] - box.lower[j] < box.upper[j] - theta[j]
         point[j] = box.lower[j] if nearer_lower else box.upper[j]

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import gmres
 
 from choicemodels.numerics._fixed_point import METHODS, Affine, FixedPoint, solve
 from choicemodels.numerics._kronecker import Kronecker, Triangular
+from choicemodels.numerics._krylov import DenseProduct, gmres_cycle
 
 
 def system(n, seed=0):
@@ -85,3 +86,15 @@ def test_triangular_transition_between_other_factors():
     x = rng.random((3, 960))
     assert_allclose(operator(x), x @ full.T)
     assert_allclose(operator.T(x), x @ full)
+
+
+@pytest.mark.parametrize("size", [1, 3, 8, 14])
+def test_a_compiled_cycle_equals_one_in_python(size):
+    rng = np.random.default_rng(0)
+    matrix, r = rng.normal(size=(size, size)) / size, rng.normal(size=(3, size))
+    for steps, goal in [(min(size, 2), np.zeros(3)), (size, np.full(3, 1e-3))]:
+        compiled = gmres_cycle(DenseProduct(matrix), r, steps, goal)
+        for ours, plain in zip(
+            compiled, gmres_cycle(lambda d: d @ matrix, r, steps, goal), strict=True
+        ):
+            np.testing.assert_allclose(ours, plain, atol=1e-12)
