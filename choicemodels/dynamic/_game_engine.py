@@ -1,5 +1,6 @@
 """`EMNPL` for a `DynamicGame`: from frames to choices, starts and equilibria, and back."""
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,11 @@ _METHODS = {
     "bellman": "NPL, Bellman mapping",
     "epl": "efficient pseudo-likelihood",
 }
+
+
+def _mentions(column: str, player: str) -> bool:
+    """Return whether the player's name is a word in the column's."""
+    return bool(re.search(rf"(?<![^\W_]){re.escape(player)}(?![^\W_])", column, re.IGNORECASE))
 
 
 class GameSample(MixtureSample):
@@ -118,6 +124,9 @@ class GameEngine(Engine):
         if columns is None or set(columns) == set(players):
             return players
         misplaced = any(c in players and c != p for c, p in zip(columns, players, strict=False))
+        named = [[p for p in players if _mentions(column, p)] for column in columns]
+        if all(named):  # such as "b_active" before "a_active"
+            misplaced |= any(p not in own for p, own in zip(players, named, strict=False))
         if len(columns) != len(players) or misplaced:
             raise ValueError(
                 f"y must have one column of actions for each of the players {players}, but has "

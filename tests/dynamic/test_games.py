@@ -310,3 +310,10 @@ def test_parameters_may_have_the_names_of_the_historys_columns():
     )
     assert_allclose(fit.history_[["distance_", "residual_"]].iloc[-1], 0, atol=1e-6)
     assert_allclose(fit.history_[fit.params_.index].iloc[-1], entry_fit().params_)
+
+
+def test_columns_whose_names_contradict_their_order_are_refused():
+    (X, y), model = entry_data(), EMNPL(ENTRY, cov_type=None)
+    with pytest.raises(ValueError, match="Name the columns after the players"):
+        model.fit(X, y[["c", "b", "a"]].add_suffix("_active"))
+    assert_allclose(model.fit(X, y.add_suffix("_active")).params_, entry_fit().params_, atol=1e-5)
