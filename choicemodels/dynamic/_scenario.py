@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ class Scenario:
                 )
         if payoffs is not None and not callable(payoffs):
             raise ValueError("payoffs must be a function, with the arguments of the model's own.")
-        return cls(params, states, payoffs)
+        return cls(params, states, None if payoffs is None else partial(_added, payoffs))
 
     def __bool__(self) -> bool:
         return bool(self.params or self.states or self.payoffs)
@@ -81,6 +81,15 @@ class Scenario:
                 raise ValueError(f"states[{name!r}] must return one value for each that it gets.")
             columns[name] = np.broadcast_to(values, space.size)
         return columns
+
+
+def _added(payoffs: Callable[..., Any], *arguments: Any) -> Any:
+    if (values := payoffs(*arguments)) is None or isinstance(values, Mapping):
+        raise ValueError(
+            "payoffs must return the amount to add, as a number or an array, but returned "
+            f"{'None' if values is None else 'a dict'}. To change a coefficient, use params=."
+        )
+    return values
 
 
 class Economy:

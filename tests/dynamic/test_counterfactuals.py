@@ -54,10 +54,10 @@ def fitted_shoppers():
     return clone(shoppers()).set_params(random_state=0).fit(X, y), X, y
 
 
-def simulated_shares(model, n):
+def simulated_shares(model, n, n_periods=24):
     """Shares after a burn-in from one state, so that the stationary solver plays no part."""
     first = model.stationary_distribution().index[[0] * n].to_frame(index=False)
-    X, y = model.simulate(first.assign(market=np.arange(n)), n_periods=24, random_state=0)
+    X, y = model.simulate(first.assign(market=np.arange(n)), n_periods=n_periods, random_state=0)
     late = pd.DataFrame(y)[X["year"] >= 14].to_numpy()
     classes = model.classes_[0] if late.shape[1] > 1 else model.classes_
     return (late[:, :, None] == classes).mean(axis=0).ravel()
@@ -76,7 +76,7 @@ def test_a_games_elasticities_match_differences_of_simulated_shares():
     games = (
         entry_game(ENTRY.players, np.exp(h) * np.array([1, 2, 4]), SIZE, 0.9) for h in (-0.08, 0.08)
     )
-    down, up = (simulated_shares(EMNPL.from_params(TRUTH, g, **PANEL), 30_000) for g in games)
+    down, up = (simulated_shares(EMNPL.from_params(TRUTH, g, **PANEL), 30_000, 54) for g in games)
     matrix = EMNPL.from_params(TRUTH, ENTRY).elasticities()["estimate"]
     assert_allclose(matrix["size"], np.log(up / down) / 0.16, atol=0.03)
 
@@ -272,3 +272,8 @@ def test_there_is_no_elasticity_where_payoffs_jump(options):
     model = DynamicModel([0, 1], {"z": Markov([1, 2], MOVES)}, discount=0.9, **options)
     with pytest.raises(ValueError, match="not smooth in 'z'"):
         EMNPL.from_params({"b": 1.0}, model).elasticities()
+
+
+def test_an_addition_to_the_payoffs_is_not_a_dict_of_features():
+    with pytest.raises(ValueError, match="must return the amount to add"):
+        entry_fit().long_run_shares(payoffs=lambda s, a, rivals, player: {"subsidy": a})
