@@ -89,10 +89,9 @@ class Iteration:
         return part == 1
 
     def _record(self, found: Evaluation, distance: float) -> None:
-        names = (p.name for p in self.types.parameters)
         row = {"loglik": found.at.value, "distance": distance, "inner_residual": self.residual}
         q = np.inf if self.solver.q is None else self.solver.q
-        self.history.append(row | {"q": q} | dict(zip(names, self.theta, strict=True)))
+        self.history.append(row | {"q": q, "theta": self.theta.copy()})
 
     # Starts. Each leaves ``agents``, ``theta`` and ``mixture`` ready for the loop.
 

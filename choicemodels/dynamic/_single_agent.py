@@ -29,6 +29,16 @@ from choicemodels.numerics._types import FloatArray, IntArray
 _MAPPINGS = {"policy": "policy valuation", "bellman": "Bellman", "euler": "Euler"}
 
 
+def _tabulate_history(
+    rows: list[dict[str, Any]], names: list[str], moved: IntArray
+) -> pd.DataFrame:
+    """Label the iterations; a diagnostic that is named like a parameter gets an underscore."""
+    columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    values = columns.pop("theta").T[moved]
+    diagnostics = {key + "_" * (key in names): column for key, column in columns.items()}
+    return pd.DataFrame(diagnostics | dict(zip(names, values, strict=True)))
+
+
 class AgentSample(MixtureSample):
     """A panel of states and actions. Its cells need the transitions, so they are built late."""
 
@@ -187,9 +197,7 @@ class SingleAgentEngine(Engine):
         found = Evaluation(at, posterior[order], scores[:, moved], products)
         if (first := plan.setting.first) is not None:
             self._require_possible(problem.sample, theta, first)
-        labels = dict(zip(np.array(problem.names)[moved], problem.names, strict=True))
-        history = pd.DataFrame(kept.history)
-        history = history.rename(columns=labels)[history.columns] if self.types.n > 1 else history
+        history = _tabulate_history(kept.history, problem.names, moved)
         method = f"EM-NPL, {_MAPPINGS[estimator.mapping]} mapping"
         if plan.two_step:
             method = f"two-step Hotz-Miller, {stage} first stage"

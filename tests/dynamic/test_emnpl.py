@@ -157,6 +157,18 @@ def test_a_stalled_inner_solver_is_not_convergence(monkeypatch):
     assert not estimator.converged_
 
 
+def test_a_parameter_may_be_named_like_a_column_of_the_history():
+    def features(s, a):
+        return {"q": -a, "distance": -0.001 * (1 - a) * s["state"]}
+
+    X, y = make_bus_replacement(40, random_state=0)
+    usual = EMNPL(bus_replacement(), **BUS).fit(X, y)
+    model = DynamicModel([0, 1], usual.model.states, features, discount=0.9999)
+    history = EMNPL(model, **BUS).fit(X, y).history_
+    assert list(history) == ["loglik", "distance_", "inner_residual", "q_", "q", "distance"]
+    assert_allclose(history, usual.history_)
+
+
 def test_auto_solver_counts_operations_and_records_its_choice():
     X, y = make_entry_exit(300, n_types=1, n_grid=4, random_state=0)
     first, second = (EMNPL(entry_exit(n_grid=4), **FIRMS, solver="auto").fit(X, y) for _ in "12")
