@@ -62,8 +62,7 @@ def test_a_one_player_game_is_the_single_agent_model(mapping, initial_state):
     game = DynamicGame(["firm"], [0, 1, 2], states, features, discount=0.9999)
     fit = EMNPL(game, mapping=mapping, **options).fit(X, y)
     assert_allclose(fit.params_, single.params_, atol=1e-7)
-    if initial_state is None:  # A single agent's takes the first states' expected curvature.
-        assert_allclose(fit.std_errors_, single.std_errors_, rtol=1e-4)
+    assert_allclose(fit.std_errors_, single.std_errors_, rtol=1e-4)
     assert_allclose(fit.log_likelihood(X, y), single.log_likelihood(X, y), atol=1e-6)
     assert_allclose(fit.predict_proba(X)[0], single.predict_proba(X), atol=1e-7)
     assert_allclose(fit.value_function(X), single.value_function(X), rtol=1e-6)
