@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
+from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 PIPELINE_HINT = (
@@ -166,12 +167,12 @@ def require(series: pd.Series, valid: BoolArray, fault: str, remedy: str) -> Non
         )
 
 
-def require_event_name(name: str) -> None:
-    """Raise if a column that must mark the spells that ended is named for the opposite."""
-    if re.search(r"(?<![a-z])(?<!not_)cens(or|ored|oring)?(?![a-z])", name.lower()):
-        raise ValueError(
-            f"Column {name!r} is read as 1 where the spell ended, but its name says that 1 means "
-            "censored. Pass one minus it under another name, or rename it if it is already right."
+def check_event_name(name: str) -> None:
+    """Warn if a column that marks the spells that ended seems to be named for the opposite."""
+    if "cens" in name.lower():
+        warn(
+            f"Column {name!r} is read as an event code: 1 where the spell ended and 0 where it "
+            "was censored. Reverse it if it marks censoring, and rename it either way."
         )
 
 

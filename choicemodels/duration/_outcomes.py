@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from choicemodels.core._frames import numeric, require, require_event_name, show
+from choicemodels.core._frames import check_event_name, numeric, require, show
 from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import BoolArray, FloatArray
 
@@ -113,7 +113,6 @@ def read_durations(y: pd.DataFrame, interval: float | None) -> Durations:
     times = np.column_stack([_read_time(y, name) for name in columns[:2]])
     events = np.ones(times.shape, bool)
     for k, name in enumerate(columns[2:]):
-        require_event_name(name)
         codes = numeric(y, name)
         remedy = f"Use 1 where the spell ended and 0 where it was censored. {_LAYOUTS}"
         require(y[name], (codes == 0) | (codes == 1), "has an event code other than 0 or 1", remedy)
@@ -192,12 +191,7 @@ def check_recording(y: pd.DataFrame, durations: Durations, interval: float | Non
     """Warn at `fit` if the data do not look as if they were recorded the way they are read."""
     if not has_bounds(y):
         for name in _time_columns(y)[2:]:
-            if "cens" in name.lower():
-                warn(
-                    f"Column {name!r} is read as an event code: 1 where the spell ended and 0 "
-                    "where it was censored. Reverse it if it marks censoring, and name the two "
-                    "codes event_1 and event_2."
-                )
+            check_event_name(name)
     if interval is None:
         if (step := lattice_step(durations.upper[durations.exact])) is not None:
             warn(

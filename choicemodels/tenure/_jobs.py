@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.core import Problem, Sample, numeric, require
-from choicemodels.core._frames import SCALER_HINT, require_event_name
+from choicemodels.core._frames import SCALER_HINT, check_event_name
 from choicemodels.core._likelihood import as_estimate, impossible_start, maximum_likelihood
 from choicemodels.core._problem import Estimate
 from choicemodels.numerics._jit import map_chunks
@@ -41,7 +41,7 @@ def read_lengths(
     values = read_duration(frame, length)
     ended = np.ones(len(frame), bool)
     if completed is not None:
-        require_event_name(completed)
+        check_event_name(completed)
         ended = read_flag(frame, completed, "a job that ended")
     remedy = "No job ends at once. If lengths were rounded down, add half of the rounding unit."
     require(frame[length], (values > 0) | ~ended, "is zero for a completed job", remedy)

@@ -11,12 +11,9 @@ def test_the_likelihood_ratio_bootstrap_asks_how_the_data_were_censored():
         cm.lr_test(*models, X, y, n_bootstrap=9)
 
 
-def test_a_censoring_indicator_is_not_read_as_an_event_indicator():
-    X, y = load_danish_couples("early")
-    with pytest.raises(ValueError, match="'Censored_h' is read as 1 where the spell ended"):
-        cm.BMPHRegressor(interval=1).fit(X, y.set_axis(["h", "w", "Censored_h", "b"], axis=1))
-    X, y = make_jobs(50, random_state=0)
-    with pytest.raises(ValueError, match="'censored' is read as 1 where the spell ended"):
+def test_a_job_indicator_named_for_censoring_is_noticed():
+    X, y = make_jobs(200, random_state=0)
+    with pytest.warns(cm.DataWarning, match="'censored' is read as an event code"):
         cm.FirstPassageTenure(entry="entry", unit="worker").fit(
             X, y.set_axis(["t", "censored"], axis=1)
         )

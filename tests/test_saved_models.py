@@ -1,0 +1,66 @@
+"""Files that earlier releases saved must keep opening. Never regenerate one that is committed.
+
+``python -m tests.test_saved_models`` writes the files that the current format version lacks: for
+each case, the saved model, some rows of its data, and what it computed on them.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import choicemodels as cm
+from choicemodels.workflow._saving import FORMAT_VERSION
+from tests.contract import all_cases, fitted, unit_of
+
+FIXTURES = Path(__file__).parent / "fixtures"
+OURS = [case for case in all_cases() if type(case.estimator).__module__.startswith("choicemodels.")]
+
+
+def results(model, X, y):
+    return {
+        "params": model.params_.to_numpy(),
+        "cov": model.cov_.to_numpy(),
+        "predict": model.predict(X),
+        "log_likelihood": model.log_likelihood(X, y),
+    }
+
+
+def test_every_estimator_has_a_file_of_the_current_version():
+    saved = {type(cm.load(path)) for path in (FIXTURES / f"v{FORMAT_VERSION}").glob("*.zip")}
+    assert saved == {type(case.estimator) for case in OURS}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("v*/*.zip")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_a_saved_model_computes_what_it_did(path):
+    model, expected = cm.load(path), np.load(path.with_suffix(".npz"))
+    X, y = (pd.DataFrame(expected[name], columns=expected[f"{name}_columns"]) for name in "Xy")
+    for name, found in results(model, X, y).items():
+        assert_allclose(
+            np.asarray(found, dtype=float), expected[name], rtol=1e-6, atol=1e-9, err_msg=name
+        )
+    assert model.converged_ and len(model.history_) == model.n_iter_
+    assert model.summary().facts["Converged"].startswith("yes")
+    assert len(model.simulate(X, random_state=0)[1])
+
+
+if __name__ == "__main__":
+    folder = FIXTURES / f"v{FORMAT_VERSION}"
+    folder.mkdir(parents=True, exist_ok=True)
+    for case in OURS:
+        if not (path := folder / f"{case.name}.zip").exists():
+            model, X, y = fitted(case)
+            units = pd.factorize(X[unit_of(case)])[0] if unit_of(case) else np.arange(len(X))
+            X, y = X[units < 12], pd.DataFrame(y)[units < 12]
+            arrays = {"X": X, "y": y, **results(model, X, y)}
+            cm.save(model, path)
+            np.savez_compressed(
+                path.with_suffix(".npz"),
+                X_columns=np.array(X.columns, dtype=str),
+                y_columns=np.array(y.columns, dtype=str),
+                **{name: np.asarray(value, dtype=float) for name, value in arrays.items()},
+            )
