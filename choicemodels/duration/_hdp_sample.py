@@ -122,7 +122,7 @@ def starting_values(problem: Problem[BargainSample], given: FloatArray) -> Float
     sample, w = problem.sample, problem.weights
     d, theta = sample.durations, np.zeros(len(given))
     times = np.where(d.event, (d.lower + d.upper) / 2, d.lower)
-    share = w @ sample.coincide / (w @ d.event.any(axis=1))
+    share = float(w @ sample.coincide / (w @ d.event.any(axis=1)))
     theta[DELTA] = 1.02 + (1.5 if d.tied.any() else 0.75) * min(share, 0.5)
     theta[TAU] = 0.2
     for k, x in enumerate(sample.couples.x):

@@ -55,7 +55,7 @@ class Draws:
     def complete(self, theta: FloatArray, rng: np.random.Generator) -> "Completed":
         """Draw from the exact posterior, stratified over the draws of one couple."""
         if self._mirror is None:
-            within = rng.random(len(self.unit))
+            within: FloatArray = rng.random(len(self.unit))
             self._mirror = 1 - within if self.antithetic else None
         else:
             within, self._mirror = self._mirror, None

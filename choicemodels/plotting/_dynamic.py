@@ -56,7 +56,8 @@ def plot_choice_probabilities(
     if not isinstance(model, EMNPL):
         raise ValueError(f"This plot needs an EMNPL, not {model!r}.")
     frame, outcomes = model._read_data(X, y)
-    sample, labels = model._make_sample(frame, outcomes), list(model.model.actions)
+    sample: Any = model._make_sample(frame, outcomes)
+    labels = list(model.model.actions)
     shown = _frames.as_list(actions) or (labels[1:] if len(labels) == 2 else labels)
     if any(action not in labels for action in shown):
         raise ValueError(f"actions={shown} must be among the model's, {labels}.")
