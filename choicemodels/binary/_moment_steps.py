@@ -11,7 +11,7 @@ from choicemodels.binary._effects import fit_effects
 from choicemodels.binary._projected import ProjectedScore
 from choicemodels.binary._roots import find_root
 from choicemodels.binary._six_moments import RHO_RANGE, SixMoments, solve_rho
-from choicemodels.core._bootstrap import _resample
+from choicemodels.core._bootstrap import resample, resampled_groups
 from choicemodels.core._covariance import (
     identified_directions,
     invert,
@@ -19,6 +19,7 @@ from choicemodels.core._covariance import (
     sandwich,
 )
 from choicemodels.core._design import gram
+from choicemodels.core._likelihood import TOL
 from choicemodels.core._parallel import as_generator, progress, spawn_seeds
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.numerics._differences import jacobian
@@ -88,7 +89,7 @@ def projected_step(
     def totals(point: FloatArray) -> tuple[FloatArray, FloatArray]:
         return weights @ function(point), gram(function(point), weights)
 
-    max_iter, tol = 100 if max_iter is None else max_iter, 1e-6 if tol is None else tol
+    max_iter, tol = 100 if max_iter is None else max_iter, TOL if tol is None else tol
     with progress(verbose, "projected score") as bar:
         origin = np.where(given, theta, working)
         root = find_root(totals, origin, box, max_iter=max_iter, tol=tol, callback=bar.update)
@@ -205,15 +206,13 @@ def influence_bootstrap(
     curvature, box = equations.first.curvature, problem.box.holding(equations.own)
     inverse = invert(curvature, identified_directions(curvature, box)[0])
     influence = sample.evaluate(theta, weights)[1] @ inverse
-    groups = problem.clusters
-    if groups is None and problem.sampling:
-        groups = np.arange(sample.n_units)
+    groups = resampled_groups(problem)
     draws = np.empty((n_bootstrap, len(theta)))
     for draw, seed in zip(draws, spawn_seeds(random_state, n_bootstrap), strict=True):
         if groups is None:
-            drawn = _resample(weights, None, as_generator(seed))
+            drawn = resample(weights, None, as_generator(seed))
         else:
-            drawn = sample.by_kind(_resample(problem.weights, groups, as_generator(seed)))
+            drawn = sample.by_kind(resample(problem.weights, groups, as_generator(seed)))
         draw[:] = theta + (drawn - weights) @ influence
         draw[-1] = solve_rho(*moments(draw), drawn)[0]
     names = pd.Index(problem.names, name="parameter")

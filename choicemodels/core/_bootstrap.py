@@ -57,9 +57,7 @@ class BootstrapMixin:
                 "The bootstrap needs whole frequency weights. For survey weights, set "
                 "weight_type='sampling'."
             )
-        groups = problem.clusters
-        if groups is None and problem.sampling:
-            groups = np.arange(len(weights))
+        groups = resampled_groups(problem)
         shared = (self._for_refit(), X, y, weights, groups, problem.sample.unit_of_row)
         outcomes = run_tasks(
             _replicate,
@@ -101,7 +99,14 @@ class BootstrapMixin:
         )
 
 
-def _resample(weights: FloatArray, groups: IntArray | None, rng: np.random.Generator) -> FloatArray:
+def resampled_groups(problem: Problem) -> IntArray | None:
+    """Return each unit's group for `resample`: its cluster, or itself under sampling weights."""
+    if problem.clusters is None and problem.sampling:
+        return np.arange(len(problem.weights))
+    return problem.clusters
+
+
+def resample(weights: FloatArray, groups: IntArray | None, rng: np.random.Generator) -> FloatArray:
     """Draw new weights: over the repeated units that frequencies stand for, or over groups."""
     if groups is None:
         return rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
@@ -120,7 +125,7 @@ def _replicate(
 ) -> tuple[pd.Series, list[str]] | str:
     """Return one replication's estimates and unidentified parameters, or why it failed."""
     rng = as_generator(seed)
-    drawn = _resample(weights, groups, rng)
+    drawn = resample(weights, groups, rng)
     model = clone(template).set_params(random_state=int(rng.integers(2**32)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -23,6 +23,7 @@ from choicemodels.core._model import Model
 from choicemodels.core._panel import factorize, per_unit
 from choicemodels.core._parameters import make_box, read_values
 from choicemodels.core._problem import Estimate, Problem, Sample
+from choicemodels.core._split_units import remember_units
 from choicemodels.core._warnings import IdentificationWarning, warn
 from choicemodels.core._weights import read_weights, unit_weights
 from choicemodels.numerics._types import FloatArray
@@ -213,7 +214,7 @@ class StructuralEstimator(BootstrapMixin, Model):
             raise ValueError(f"cluster={self.cluster!r} has a single value. Use finer clusters.")
         dropped |= {reason: int(mask.sum()) for reason, mask in sample.excluded.items()}
         self._count_units(problem, len(frame), dropped)
-        self._remember_units(frame, sample)
+        remember_units(self, frame, sample)
         return frame, outcomes, problem, given
 
     def _count_weightless(self, X: pd.DataFrame, weights: pd.Series) -> int:

@@ -9,6 +9,9 @@ from choicemodels.core._problem import Estimate, Problem
 from choicemodels.numerics._optimize import Maximum, maximize
 from choicemodels.numerics._types import FloatArray
 
+# What ``max_iter=None`` and ``tol=None`` mean for a deterministic method.
+MAX_ITER, TOL = 300, 1e-6
+
 
 def maximum_likelihood(
     problem: Problem,
@@ -19,7 +22,7 @@ def maximum_likelihood(
     verbose: Any = 0,
 ) -> Estimate:
     """Climb from ``start`` until the maximum is within ``tol`` standard errors."""
-    max_iter = 300 if max_iter is None else max_iter
+    max_iter = MAX_ITER if max_iter is None else max_iter
     with progress(verbose, "maximum likelihood") as bar:
         try:
             found = maximize(
@@ -27,7 +30,7 @@ def maximum_likelihood(
                 start,
                 problem.box,
                 max_iter=max_iter,
-                tol=1e-6 if tol is None else tol,
+                tol=TOL if tol is None else tol,
                 callback=bar.update,
             )
         except FloatingPointError:

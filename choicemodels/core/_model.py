@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from choicemodels.core._checks import check_number
 from choicemodels.core._design import INTERCEPT, base_levels, design_matrix, learn_terms
 from choicemodels.core._parameters import Parameter, read_values, terms_by_block
 from choicemodels.core._problem import Sample
+from choicemodels.core._split_units import notice_split_units
 from choicemodels.core._summary import Summary
 from choicemodels.core._warnings import warn
 from choicemodels.core._weights import read_weights, unit_weights
@@ -137,13 +138,11 @@ class Model(BaseEstimator):
             for t in self._terms(block)
         ]
 
-    def _designs(
-        self, X: pd.DataFrame, *blocks: str, order: Literal["C", "F"] = "F"
-    ) -> dict[str, FloatArray]:
+    def _designs(self, X: pd.DataFrame, *blocks: str) -> dict[str, FloatArray]:
         """Return the design matrix of each block; blocks with the same terms share one."""
         built: dict[tuple[str, ...], FloatArray] = {}
         for terms in dict.fromkeys(tuple(self._terms(block)) for block in blocks):
-            built[terms] = design_matrix(X, terms, self._layout["levels"], order)
+            built[terms] = design_matrix(X, terms, self._layout["levels"])
         return {block: built[tuple(self._terms(block))] for block in blocks}
 
     @property
@@ -279,7 +278,7 @@ class Model(BaseEstimator):
         frame, outcomes = self._read_data(X, y)
         weights = read_weights(X, sample_weight)
         sample = self._make_sample(frame, outcomes)
-        self._notice_split_units(frame)
+        notice_split_units(self, frame)
         with np.errstate(divide="ignore", over="ignore", under="ignore"):
             values = np.array(sample.log_likelihood(self._theta), dtype=float)
         for mask in sample.excluded.values():
@@ -294,35 +293,6 @@ class Model(BaseEstimator):
                 "is -inf."
             )
         return values, w, sample
-
-    def _row_keys(self, X: pd.DataFrame) -> tuple[pd.Series, Any]:
-        """Return a panel's unit column, and its time column or else its index."""
-        unit, time = (getattr(self, role, None) for role in ("unit", "time"))
-        times = X.index.to_flat_index() if time is None else X[self._column(X, time, "time")]
-        return X[self._column(X, unit, "unit")], times
-
-    def _remember_units(self, X: pd.DataFrame, sample: Sample) -> None:
-        """Keep the key of one training row for each unit of a panel."""
-        if sample.unit_of_row is not None and getattr(self, "unit", None) is not None:
-            first = sample.first_rows()
-            self._cached_training_rows = [key.array.take(first) for key in self._row_keys(X)]
-
-    def _notice_split_units(self, X: pd.DataFrame) -> None:
-        """Warn if ``X`` has units that were fitted on, but not the rows that were."""
-        if not hasattr(self, "_cached_training_rows"):
-            return
-        (ids, times), (units, periods) = self._cached_training_rows, self._row_keys(X)
-        position = pd.Index(ids).get_indexer(units)
-        known = position >= 0
-        same = np.asarray(times.take(position[known])) == np.asarray(periods)[known]
-        seen = np.bincount(position[known], same, len(ids)) > 0
-        if split := np.count_nonzero(
-            (np.bincount(position[known], minlength=len(ids)) > 0) & ~seen
-        ):
-            warn(
-                f"{split:,} of these units were in the training data with other rows, so this is "
-                "not a held-out score. Split a panel with choicemodels.PanelKFold."
-            )
 
     def _total(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float]:
         """Return the summed log-likelihood and the summed weights."""

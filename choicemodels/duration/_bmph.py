@@ -11,7 +11,7 @@ import pandas as pd
 from choicemodels.core import Parameter, Problem, _frames, estimator, numeric
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT, design_matrix
-from choicemodels.core._likelihood import impossible_start
+from choicemodels.core._likelihood import MAX_ITER, TOL, impossible_start
 from choicemodels.core._parallel import progress
 from choicemodels.core._problem import Estimate
 from choicemodels.core._warnings import IdentificationWarning
@@ -254,7 +254,7 @@ class BMPHRegressor(PairedDurationEstimator):
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
         sample, frailty = problem.sample, problem.sample.working.frailty
         weights = np.bincount(sample.copies, problem.weights).astype(float)
-        max_iter, tol = self.max_iter or 300, 1e-6 if self.tol is None else self.tol
+        max_iter, tol = self.max_iter or MAX_ITER, TOL if self.tol is None else self.tol
         n_init = self.n_init or (10 if self.frailty == "discrete" else 1)
         with progress(self.verbose, "maximum likelihood") as bar:
             fitter = Fitter(sample.distinct, weights, problem.box, max_iter, tol, bar.update)

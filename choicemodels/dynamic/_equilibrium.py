@@ -59,7 +59,7 @@ class Game:
         p, surplus = softmax((values + self.payoffs.mask).swapaxes(0, 1))
         return np.ascontiguousarray(p.swapaxes(0, 1)), surplus
 
-    def valuation(self, beliefs: Beliefs, flows: FloatArray, scale: Any = None) -> Affine:
+    def valuation(self, beliefs: Beliefs, flows: FloatArray) -> Affine:
         """Return the equation for the relative present value of each row of ``flows``."""
 
         def product(values: FloatArray) -> FloatArray:
@@ -69,7 +69,7 @@ class Game:
             return expected
 
         constant = flows - flows.mean(axis=1, keepdims=True)
-        return Affine(constant, product, self.cost, sizes(flows) if scale is None else scale)
+        return Affine(constant, product, self.cost, sizes(flows))
 
     def values_of(self, utility: Flows, p: FloatArray) -> FloatArray:
         """Return choice values that imply ``p``, with the surplus that playing it yields."""

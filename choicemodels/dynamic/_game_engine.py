@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core import _frames
 from choicemodels.core._covariance import NotAMaximumError
+from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._parallel import run_tasks, spawn_seeds
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.core._warnings import warn
@@ -152,8 +153,8 @@ class GameEngine(Engine):
             init == "npl",
             estimator._inner_solver(),
             estimator.update,
-            max_iter=estimator.max_iter or 300,
-            tol=1e-6 if estimator.tol is None else max(estimator.tol, 1e-9),
+            max_iter=estimator.max_iter or MAX_ITER,
+            tol=TOL if estimator.tol is None else max(estimator.tol, 1e-9),
         )
         automatic = init in ("auto", "npl")
         methods = ["given" if not np.isnan(given).any() else "kmeans" if automatic else init]

@@ -9,7 +9,8 @@ import numpy as np
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_memory
 from choicemodels.dynamic._game_space import Beliefs, GameSpace
-from choicemodels.dynamic._payoffs import NonFinitePayoffError, _steps
+from choicemodels.dynamic._payoffs import NonFinitePayoffError
+from choicemodels.numerics._differences import relative_steps
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 
@@ -176,7 +177,7 @@ class GamePayoffs:
         if self.linear:
             return self._features
         slopes = []
-        for k, step in enumerate(_steps(theta, 1e-5)):
+        for k, step in enumerate(relative_steps(theta, 1e-5)):
             pair = Flows.stack(self.utility(theta + step), self.utility(theta - step))
             slopes.append(pair.dot(np.array([0.5, -0.5]) / step[k]))
         return Flows.stack(*slopes)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from choicemodels.core import _frames
+from choicemodels.numerics._differences import relative_steps
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 
@@ -146,7 +147,7 @@ class Payoffs:
         if self.linear:
             return self._terms
         terms = Terms((len(theta), *self.shape))
-        for k, step in enumerate(_steps(theta, 1e-5)):
+        for k, step in enumerate(relative_steps(theta, 1e-5)):
             slope = (self.flow(theta + step) - self.flow(theta - step)) / (2 * step[k])
             for a, values in enumerate(slope):
                 terms.add(k, a, values)
@@ -155,7 +156,7 @@ class Payoffs:
     def second_derivatives(self, theta: FloatArray, weights: FloatArray) -> FloatArray:
         """Return the Hessian of a weighted sum of flow utilities."""
         hessian = np.zeros((len(theta), len(theta)))
-        for k, step in enumerate([] if self.linear else _steps(theta, 1e-3)):
+        for k, step in enumerate([] if self.linear else relative_steps(theta, 1e-3)):
             up, down = (self.terms(theta + d).average(weights) for d in (step, -step))
             hessian[k] = (up - down).sum(axis=(1, 2)) / (2 * step[k])
         return (hessian + hessian.T) / 2
@@ -163,7 +164,3 @@ class Payoffs:
 
 class NonFinitePayoffError(ValueError):
     """The user's function gave an infinite or missing value for an available action."""
-
-
-def _steps(theta: FloatArray, relative: float) -> FloatArray:
-    return np.diag(relative * np.maximum(np.abs(theta), 1e-2))

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_memory
+from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._parallel import run_tasks, spawn_seeds
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.dynamic._agent import NEGLIGIBLE, Setting
@@ -147,8 +148,8 @@ class SingleAgentEngine(Engine):
             given,
             estimator._inner_solver(),
             estimator.update,
-            max_iter=estimator.max_iter or 300,
-            tol=1e-6 if estimator.tol is None else max(estimator.tol, 1e-9),
+            max_iter=estimator.max_iter or MAX_ITER,
+            tol=TOL if estimator.tol is None else max(estimator.tol, 1e-9),
             two_step=not self.maximises_likelihood(),
             exact_hessian=estimator.cov_type in ("auto", "hessian", "robust"),
         )

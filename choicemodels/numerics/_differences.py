@@ -67,3 +67,8 @@ def jacobian(
     basis = Box(box.lower, box.upper, box.closed, box.free, metric).basis()
     along = directional_differences(function, theta, basis, box, step=step, at_theta=at_theta)
     return along @ (basis.T @ metric * box.free)
+
+
+def relative_steps(point: FloatArray, relative: float) -> FloatArray:
+    """Return a row for each coordinate: a step along it, in proportion to its size."""
+    return np.diag(relative * np.maximum(np.abs(point), 1e-2))

@@ -60,14 +60,13 @@ def newton_step(
     curvature: FloatArray,
     box: Box,
     radius: float = np.inf,
-    basis: FloatArray | None = None,
 ) -> tuple[FloatArray, float]:
     """Return the step that maximises the quadratic model within the bounds, and its gain.
 
     Negative curvature is reflected, and the step is damped to a length of about ``radius``. It
-    goes at most nine tenths of the way to an open bound. ``basis`` is ``box.basis()``.
+    goes at most nine tenths of the way to an open bound.
     """
-    return _Model(theta, gradient, curvature, box, basis).step(radius)
+    return _Model(theta, gradient, curvature, box, None).step(radius)
 
 
 class _Model:

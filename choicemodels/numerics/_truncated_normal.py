@@ -5,6 +5,8 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from choicemodels.numerics._types import BoolArray, FloatArray
 
+LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
+
 # Below this point the distribution function is about to underflow.
 _FAR = -30.0
 

@@ -7,8 +7,6 @@ from choicemodels.numerics._types import FloatArray, IntArray
 ROUNDING = 2 * float(np.finfo(np.float32).eps)
 """Values whose relative difference is below this are equal but for single-precision storage."""
 
-LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
-
 
 def draws_within_budget(wanted: FloatArray, budget: float) -> IntArray:
     """Round each row's number of draws up, scaling all down if they exceed ``budget``."""

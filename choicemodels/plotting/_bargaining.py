@@ -9,12 +9,11 @@ import pandas as pd
 
 from choicemodels.core._checks import check_number
 from choicemodels.core._parallel import as_generator
-from choicemodels.core._weights import read_weights
 from choicemodels.duration._base import PairedDurationEstimator
 from choicemodels.duration._outcomes import has_bounds, read_durations
 from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.plotting._axes import get_axes
-from choicemodels.workflow._unwrap import unwrap
+from choicemodels.plotting._inputs import row_weights, unwrap_as
 
 _SIMULATED = 50_000
 
@@ -31,14 +30,11 @@ class _Couples:
 def _read(
     model: Any, X: Any, y: Any, sample_weight: Any
 ) -> tuple[PairedDurationEstimator, pd.DataFrame, _Couples]:
-    model, X = unwrap(model, X)
-    if not isinstance(model, PairedDurationEstimator):
-        raise ValueError(f"This plot needs a model of two durations, not {type(model).__name__}.")
+    model, X = unwrap_as(model, X, PairedDurationEstimator, called="a model of two durations")
     frame, outcomes = model._read_data(X, y)
     if has_bounds(outcomes):
         raise ValueError("This plot needs y as times and event codes, not lower and upper bounds.")
-    given = read_weights(X, sample_weight)
-    weights = np.ones(len(frame)) if given is None else given.to_numpy()
+    weights = row_weights(X, sample_weight, len(frame))
     d, keep = read_durations(outcomes, model.interval), weights > 0
     times = np.where(d.event, d.upper, d.lower)
     return model, frame[keep], _Couples(times[keep], d.event[keep], weights[keep] / weights.sum())

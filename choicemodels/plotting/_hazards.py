@@ -8,11 +8,11 @@ from scipy.special import ndtri
 
 from choicemodels.core._checks import check_number
 from choicemodels.core._delta import propagate
-from choicemodels.core._weights import read_row_weights
 from choicemodels.duration._base import PairedDurationEstimator
 from choicemodels.duration._outcomes import Durations, read_durations, snap
 from choicemodels.numerics._types import FloatArray
 from choicemodels.plotting._axes import get_axes
+from choicemodels.plotting._inputs import row_weights
 from choicemodels.workflow._unwrap import unwrap
 
 # The band's width is computed on at most this many couples.
@@ -51,8 +51,7 @@ def hazard_table(
     frame, outcomes = model._read_data(X, y)
     durations = read_durations(outcomes, model.interval)
     edges = _edges(durations, model.interval, breaks)
-    weights = read_row_weights(X, sample_weight)
-    weights = np.ones(len(frame)) if weights is None else weights
+    weights = row_weights(X, sample_weight, len(frame))
 
     lower, upper = durations.lower[:, None], durations.upper[:, None]
     start, stop = edges[:-1, None], edges[1:, None]

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from choicemodels.binary import DynamicSchmidtStrauss, SchmidtStrauss
 from choicemodels.core import numeric
 from choicemodels.core._checks import check_number
-from choicemodels.core._weights import read_row_weights
-from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.plotting._axes import get_axes
-from choicemodels.workflow._unwrap import unwrap
+from choicemodels.plotting._bins import equal_groups, group_means
+from choicemodels.plotting._inputs import row_weights, unwrap_as
 
 
 def plot_joint_outcomes(
@@ -47,12 +44,11 @@ def plot_joint_outcomes(
     matplotlib.axes.Axes
     """
     check_number("bins", bins, at_least=2, integer=True)
-    model, X = unwrap(model, X)
-    if not isinstance(model, SchmidtStrauss | DynamicSchmidtStrauss):
-        raise ValueError(f"This plot needs a Schmidt-Strauss model, not {type(model).__name__}.")
+    model, X = unwrap_as(
+        model, X, SchmidtStrauss, DynamicSchmidtStrauss, called="a Schmidt-Strauss model"
+    )
     frame, outcomes = model._read_data(X, y)
-    weights = read_row_weights(X, sample_weight)
-    weights = np.ones(len(frame)) if weights is None else weights
+    weights = row_weights(X, sample_weight, len(frame))
     cell, predicted = model._observed_cells(outcomes), model.predict_proba(frame)
     column = None if by is None else model._column(frame, by, "by")
 
@@ -61,11 +57,9 @@ def plot_joint_outcomes(
         ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
     for j, (labels, marker) in enumerate(zip(model.classes_, "osD^", strict=True)):
         position = predicted[:, j] if column is None else numeric(frame, column)
-        group = _groups(position, weights, bins)
-        totals = np.bincount(group, weights)
+        group = equal_groups(position, weights, bins, keep_few=True)
         x, observed, fitted = (
-            np.bincount(group, weights * values)[totals > 0] / totals[totals > 0]
-            for values in (position, cell == j, predicted[:, j])
+            group_means(values, group, weights) for values in (position, cell == j, predicted[:, j])
         )
         ax.plot(x, observed, marker, color=f"C{j}", markersize=5, label=", ".join(map(str, labels)))
         if column is not None:
@@ -74,12 +68,3 @@ def plot_joint_outcomes(
     ax.set_ylabel("Observed share" if column is None else "Share (points: data, lines: model)")
     ax.legend(title=", ".join(outcomes.columns), frameon=False)
     return ax
-
-
-def _groups(values: FloatArray, weights: FloatArray, bins: int) -> IntArray:
-    """Return groups of about equal weight that keep equal values together."""
-    level = np.unique(values, return_inverse=True)[1]
-    mass = np.bincount(level, weights)
-    if len(mass) <= bins:
-        return level
-    return (bins * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(int)[level]

@@ -17,7 +17,7 @@ from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.piecewise import KinkSEM
 from choicemodels.piecewise._kink_sample import KinkSample
 from choicemodels.plotting._axes import get_axes
-from choicemodels.workflow._unwrap import unwrap
+from choicemodels.plotting._inputs import unwrap_as
 
 _MOST_ROWS = 20_000
 
@@ -26,9 +26,7 @@ def _read(
     model: Any, X: Any, y: Any, sample_weight: Any
 ) -> tuple[KinkSEM, pd.DataFrame, FloatArray, FloatArray, KinkSample]:
     """Return the estimator, its frame, the incomes, their weights and the sample."""
-    model, X = unwrap(model, X)
-    if not isinstance(model, KinkSEM):
-        raise ValueError(f"This plot needs a KinkSEM, not {type(model).__name__}.")
+    model, X = unwrap_as(model, X, KinkSEM)
     frame, outcomes = model._read_data(X, y)
     sample = model._make_sample(frame, outcomes)
     weights = unit_weights(read_weights(X, sample_weight), sample, sampling=False)

@@ -1,14 +1,14 @@
 """The fit plot of `SsSEM`."""
 
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from choicemodels.core._checks import check_number
 from choicemodels.core._weights import read_weights, unit_weights
 from choicemodels.piecewise import SsSEM
 from choicemodels.plotting._axes import get_axes
-from choicemodels.workflow._unwrap import unwrap
+from choicemodels.plotting._bins import equal_groups, group_means
+from choicemodels.plotting._inputs import unwrap_as
 
 
 def plot_adjustment_hazard(
@@ -36,22 +36,12 @@ def plot_adjustment_hazard(
     matplotlib.axes.Axes
     """
     check_number("bins", bins, at_least=2, integer=True)
-    model, X = unwrap(model, X)
-    if not isinstance(model, SsSEM):
-        raise ValueError(f"This plot needs an SsSEM, not {type(model).__name__}.")
+    model, X = unwrap_as(model, X, SsSEM, called="an SsSEM")
     frame, outcomes = model._read_data(X, y)
     sample = model._make_sample(frame, outcomes)
     weights = unit_weights(read_weights(X, sample_weight), sample, sampling=False)
     gap = -model._units(frame).excess(model._theta)
-
-    # Units with the same gap stay together, so that the rows' order does not matter.
-    level = np.unique(gap, return_inverse=True)[1]
-    mass = np.bincount(level, weights)
-    group = (bins * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(int)[level]
-    totals = np.bincount(group, weights)
-
-    def means(values: Any) -> Any:
-        return np.bincount(group, weights * values)[totals > 0] / totals[totals > 0]
+    means = partial(group_means, group=equal_groups(gap, weights, bins), weights=weights)
 
     down, stay, up = model.predict_proba(frame).T
     curves = [("either way", sample.direction != 0, 1 - stay, "0.2")]

@@ -7,17 +7,9 @@ import numpy as np
 from choicemodels.core._checks import check_number
 from choicemodels.numerics._types import FloatArray
 from choicemodels.plotting._axes import get_axes
+from choicemodels.plotting._inputs import unwrap_as
 from choicemodels.tenure import FirstPassageTenure, TenureWageFGNLS
 from choicemodels.tenure._lengths import Lengths
-from choicemodels.workflow._unwrap import unwrap
-
-
-def _unwrap_as(model: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
-    model, X = unwrap(model, X)
-    if not isinstance(model, kinds):
-        wanted = " or ".join(kind.__name__ for kind in kinds)
-        raise ValueError(f"This plot needs a {wanted}, not {type(model).__name__}.")
-    return model, X
 
 
 def _edges(values: FloatArray, bins: int) -> FloatArray:
@@ -48,7 +40,7 @@ def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 1
         The axes.
     """
     check_number("bins", bins, at_least=1, integer=True)
-    model, X = _unwrap_as(model, X, FirstPassageTenure, TenureWageFGNLS)
+    model, X = unwrap_as(model, X, FirstPassageTenure, TenureWageFGNLS)
     frame, outcomes = model._read_data(X, y)
     sample = model._make_sample(frame, outcomes)
     if isinstance(model, TenureWageFGNLS):
@@ -111,7 +103,7 @@ def plot_wage_growth(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 
         The axes.
     """
     check_number("bins", bins, at_least=1, integer=True)
-    model, X = _unwrap_as(model, X, TenureWageFGNLS)
+    model, X = unwrap_as(model, X, TenureWageFGNLS)
     sample = model._make_sample(*model._read_data(X, y))
     expected = sample.predict(model._theta)[0]
     tenure = sample.careers.tenure[sample.careers.changes - 1]
@@ -155,7 +147,7 @@ def plot_tenure_profile(
         The axes.
     """
     check_number("max_tenure", max_tenure, above=0)
-    model, X = _unwrap_as(model, X, TenureWageFGNLS)
+    model, X = unwrap_as(model, X, TenureWageFGNLS)
     profile = model.tenure_profile(X, max_tenure * np.linspace(0, 1, 61) ** 2)
     ax = get_axes(ax)
     ax.axhline(0.0, color="0.8", linewidth=0.8)

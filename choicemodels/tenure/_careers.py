@@ -1,6 +1,6 @@
 """A panel of interviews, checked and cut into jobs and wage changes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from choicemodels.core import require
 from choicemodels.core._frames import SCALER_HINT, get_column
 from choicemodels.core._panel import Panel, factorize
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
-from choicemodels.tenure._jobs import read_duration, read_flag, read_lengths
+from choicemodels.tenure._inputs import read_duration, read_flag, read_lengths
 
 
 def lag(values: np.ndarray) -> np.ndarray:
@@ -118,3 +118,17 @@ def read_careers(X: pd.DataFrame, names: Mapping[str, str], tolerance: float) ->
     gap = elapsed - tenure - lag(length - tenure)
     gap = np.where(move & (np.abs(gap) > tolerance), gap, 0.0)
     return Careers(panel, tenure, length, completed, elapsed, stay, move, gap)
+
+
+def by_worker(x: FloatArray, terms: Sequence[str], index: pd.Index, panel: Panel) -> FloatArray:
+    """Return each worker's row of a design matrix, which must not vary within a worker."""
+    first = x[panel.order[panel.starts[:-1]]]
+    for j, term in enumerate(terms):
+        require(
+            pd.Series(x[:, j], index, name=term),
+            x[:, j] == first[panel.unit_of_row, j],
+            "varies within a worker",
+            "features must be constant for each worker. List those that are, and put "
+            "experience terms in wage_features.",
+        )
+    return first

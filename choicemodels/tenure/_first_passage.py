@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, numeric, require
+from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, require
 from choicemodels.core._checks import check_memory, check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._frames import get_column
@@ -14,38 +14,10 @@ from choicemodels.core._panel import factorize
 from choicemodels.core._parallel import as_generator, simulation_generator
 from choicemodels.core._problem import Estimate
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
-from choicemodels.tenure._jobs import (
-    JobSample,
-    check_jobs_end,
-    fit_jobs,
-    read_duration,
-    read_lengths,
-    start_jobs,
-)
+from choicemodels.tenure._inputs import read_duration, read_lengths, read_times, read_values_by_row
+from choicemodels.tenure._jobs import JobSample, check_jobs_end, fit_jobs, start_jobs
 from choicemodels.tenure._lengths import NO_EFFECTS, Lengths, Rule, hermite_rule, simulated_rule
 from choicemodels.tenure._simulation import draw_lengths_after
-
-
-def read_times(times: Any, argument: str, *, allow_infinite: bool = False) -> FloatArray:
-    """Return a number or a list of tenures as a vector."""
-    values = np.atleast_1d(np.asarray(times, dtype=float))
-    valid = (values >= 0) & (allow_infinite | np.isfinite(values))
-    if values.ndim != 1 or not len(values) or not valid.all():
-        kind = "tenures" if allow_infinite else "finite tenures"
-        raise ValueError(f"{argument} must be a list of {kind} of zero or more, not {times!r}.")
-    return values
-
-
-def read_values_by_row(X: pd.DataFrame, values: Any, argument: str, **options: bool) -> pd.Series:
-    """Return a number, a value for each row, or the column that a string names."""
-    if isinstance(values, str):
-        return pd.Series(numeric(X, values, **options), X.index, name=values)
-    if np.shape(values) not in ((), (len(X),)):
-        raise ValueError(f"{argument} must be a number, a column's name or {len(X)} values.")
-    if isinstance(values, pd.Series) and not values.index.equals(X.index):
-        raise ValueError(f"X and {argument} have different indexes. Use {argument}.loc[X.index].")
-    frame = pd.DataFrame({argument: np.broadcast_to(values, len(X))}, X.index)
-    return read_values_by_row(frame, argument, argument, **options)
 
 
 @estimator

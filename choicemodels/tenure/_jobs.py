@@ -5,11 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from choicemodels.core import Problem, Sample, numeric, require
-from choicemodels.core._frames import SCALER_HINT, check_event_name
-from choicemodels.core._likelihood import as_estimate, impossible_start, maximum_likelihood
+from choicemodels.core import Problem, Sample
+from choicemodels.core._likelihood import (
+    MAX_ITER,
+    TOL,
+    as_estimate,
+    impossible_start,
+    maximum_likelihood,
+)
 from choicemodels.core._problem import Estimate
 from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives, maximize, newton_step
@@ -17,35 +21,6 @@ from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.tenure._lengths import NO_EFFECTS, Rule, hermite_rule
 from choicemodels.tenure._passage import density_jet, mean_survivor_jet, normalise, survivor_jet
 from choicemodels.tenure._unseen import gap_jet
-
-
-def read_duration(frame: pd.DataFrame, name: str) -> FloatArray:
-    """Return a column of times since a job began."""
-    values = numeric(frame, name)
-    require(frame[name], values >= 0, "is negative", f"Count from the job's start. {SCALER_HINT}")
-    return values
-
-
-def read_flag(frame: pd.DataFrame, name: str, meaning: str) -> BoolArray:
-    """Return a column of zeros and ones, where one marks ``meaning``."""
-    values = numeric(frame, name)
-    remedy = f"Use 1 for {meaning}, else 0. {SCALER_HINT}"
-    require(frame[name], (values == 0) | (values == 1), "is not 0 or 1", remedy)
-    return values == 1
-
-
-def read_lengths(
-    frame: pd.DataFrame, length: str, completed: str | None
-) -> tuple[FloatArray, BoolArray]:
-    """Return the jobs' lengths and whether they ended; without ``completed`` they all did."""
-    values = read_duration(frame, length)
-    ended = np.ones(len(frame), bool)
-    if completed is not None:
-        check_event_name(completed)
-        ended = read_flag(frame, completed, "a job that ended")
-    remedy = "No job ends at once. If lengths were rounded down, add half of the rounding unit."
-    require(frame[length], (values > 0) | ~ended, "is zero for a completed job", remedy)
-    return values, ended
 
 
 @dataclass
@@ -202,11 +177,11 @@ def fit_jobs(
         return maximum_likelihood(problem, start, max_iter=max_iter, tol=tol, verbose=verbose)
     # The gradient in a standard deviation is zero at zero, where a bounded search could stick.
     # The likelihood is even, so search over both signs, and only then impose the bound.
-    box, limit = problem.box, max_iter or 300
+    box, limit = problem.box, max_iter or MAX_ITER
     deviation = np.isfinite(box.lower)
     start = np.where(deviation & box.free & (start == 0), 0.05, start)
     unbounded = replace(box, lower=np.full(len(start), -np.inf))
-    options: dict[str, Any] = {"max_iter": limit, "tol": 1e-6 if tol is None else tol}
+    options: dict[str, Any] = {"max_iter": limit, "tol": TOL if tol is None else tol}
     try:
         found = maximize(problem.derivatives, start, unbounded, **options)
     except FloatingPointError:

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
+from choicemodels.numerics._truncated_normal import LOG_ROOT_TWO_PI
 from choicemodels.numerics._types import FloatArray
 
-LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 ROOT_HALF = np.sqrt(0.5)
 
 

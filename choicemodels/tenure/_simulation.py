@@ -6,12 +6,13 @@ of a three-dimensional Brownian motion with drift ``pi``, whose starting directi
 Mises-Fisher distribution. Both can be drawn exactly at any times.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from choicemodels.core._panel import Panel
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
+from choicemodels.tenure._careers import lag
 from choicemodels.tenure._lengths import Lengths
 from choicemodels.tenure._passage import draw_lengths
 
@@ -119,3 +120,20 @@ def draw_wage_changes(
         + np.sqrt(walk * elapsed) * shocks[0]
         + np.sqrt(noise) * change(shocks[1])
     )
+
+
+def since_first(steps: np.ndarray, panel: Panel) -> np.ndarray:
+    """Add up sorted steps since each worker's first interview, and return them in row order."""
+    total = np.cumsum(steps)
+    return panel.unsort(total - total[panel.starts[panel.unit]])
+
+
+def history_columns(drawn: Histories, panel: Panel) -> dict[str, Any]:
+    """Return the columns that record drawn careers, by role and in row order."""
+    return {
+        "job": 1 + since_first(drawn.job != lag(drawn.job), panel),
+        "tenure": panel.unsort(drawn.tenure),
+        "length": panel.unsort(drawn.length),
+        "completed": panel.unsort(drawn.completed).astype(np.int64),
+        "use_move": 1,
+    }

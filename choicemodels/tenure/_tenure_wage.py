@@ -8,19 +8,25 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, numeric, require
+from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, numeric
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._frames import as_list, get_column
+from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._panel import Panel, factorize
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
 from choicemodels.core._warnings import DataWarning
 from choicemodels.numerics._types import FloatArray, IntArray
-from choicemodels.tenure._careers import lag, read_careers
-from choicemodels.tenure._first_passage import FirstPassageTenure, read_times, read_values_by_row
-from choicemodels.tenure._jobs import read_duration
-from choicemodels.tenure._simulation import draw_histories, draw_wage_changes
+from choicemodels.tenure._careers import by_worker, read_careers
+from choicemodels.tenure._first_passage import FirstPassageTenure
+from choicemodels.tenure._inputs import read_duration, read_times, read_values_by_row
+from choicemodels.tenure._simulation import (
+    draw_histories,
+    draw_wage_changes,
+    history_columns,
+    since_first,
+)
 from choicemodels.tenure._two_steps import CareerSample, SecondStep, first_problem
 from choicemodels.tenure._wages import mean_surplus_growth, to_coefficients
 
@@ -176,18 +182,8 @@ class TenureWageFGNLS(StructuralEstimator):
         return {role: self._column(X, getattr(self, role), role) for role in roles}
 
     def _worker_designs(self, X: pd.DataFrame, panel: Panel) -> dict[str, FloatArray]:
-        designs = {}
-        for block, x in self._designs(X, "omega", "pi").items():
-            designs[block] = x[panel.order[panel.starts[:-1]]]
-            for j, term in enumerate(self._terms(block)):
-                require(
-                    pd.Series(x[:, j], X.index, name=term),
-                    x[:, j] == designs[block][panel.unit_of_row, j],
-                    "varies within a worker",
-                    "features must be constant for each worker. List those that are, and put "
-                    "experience terms in wage_features.",
-                )
-        return designs
+        designs = self._designs(X, "omega", "pi")
+        return {b: by_worker(x, self._terms(b), X.index, panel) for b, x in designs.items()}
 
     def _drift_design(self, X: pd.DataFrame, panel: Panel, rows: IntArray) -> FloatArray:
         """Return the wage covariates, averaged over each sorted row and the one before."""
@@ -228,8 +224,8 @@ class TenureWageFGNLS(StructuralEstimator):
         found = SecondStep(problem, lengths).estimate(
             problem,
             start,
-            max_iter=self.max_iter or 300,
-            tol=1e-6 if self.tol is None else self.tol,
+            max_iter=self.max_iter or MAX_ITER,
+            tol=TOL if self.tol is None else self.tol,
             verbose=self.verbose,
         )
         found.facts |= {
@@ -393,19 +389,8 @@ class TenureWageFGNLS(StructuralEstimator):
         excess = pi - self.params_[f"pi[{INTERCEPT}]"]
         change = draw_wage_changes(drawn, panel, drift, omega, excess, coefficients, rng)
 
-        def since_first(steps: np.ndarray) -> np.ndarray:
-            total = np.cumsum(steps)
-            return panel.unsort(total - total[panel.starts[panel.unit]])
-
-        columns = {
-            "job": 1 + since_first(drawn.job != lag(drawn.job)),
-            "tenure": panel.unsort(drawn.tenure),
-            "length": panel.unsort(drawn.length),
-            "completed": panel.unsort(drawn.completed).astype(np.int64),
-            "use_move": 1,
-        }
-        result = frame.copy()
+        result, columns = frame.copy(), history_columns(drawn, panel)
         for role in filter(names.__contains__, columns):
             result[names[role]] = columns[role]
-        wage = first_wage[panel.unit_of_row] + since_first(change)
+        wage = first_wage[panel.unit_of_row] + since_first(change, panel)
         return result, pd.Series(wage, frame.index, name="log_wage")
