@@ -234,11 +234,12 @@ def maximize(
                 # The trapezoid rule on the gradient sees gains that rounding hides in the value.
                 rise = 0.5 * float((at.gradient + there.gradient) @ step)
             ratio = rise / gain
-        if ratio < 0.25:
-            radius = length / 4
+        if not ratio >= 0.25:
+            # Rounding in a bounded step can make it longer than asked; the radius still shrinks.
+            radius = min(1.05 * radius, length) / 4
         elif ratio > 0.6:
             radius = max(radius, 3 * length)
-        if ratio < 1e-4:
+        if not ratio >= 1e-4:
             age += 1
             continue
 

@@ -6,7 +6,7 @@ from scipy import optimize
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._chains import monte_carlo_error
 from choicemodels.numerics._differences import jacobian
-from choicemodels.numerics._optimize import Derivatives, maximize
+from choicemodels.numerics._optimize import Derivatives, _Model, maximize
 
 
 def box(lower, upper, closed=True):
@@ -62,6 +62,17 @@ def test_an_even_objective_lands_exactly_on_zero():
 
 def test_a_wrong_gradient_is_not_convergence():
     assert not maximize(lambda x: Derivatives(-x @ x, 2 * x, np.eye(1), True), [1.0]).converged
+
+
+def test_steps_that_ignore_the_radius_cannot_hang_the_search(monkeypatch):
+    calls = iter(range(100))
+
+    def derivatives(x):
+        next(calls)
+        return Derivatives(-x @ x, -2 * x, 2 * np.eye(1), True)
+
+    monkeypatch.setattr(_Model, "step", lambda self, radius=None: (np.ones(1), 0.1))
+    assert not maximize(derivatives, [1.0]).converged
 
 
 def test_differences_stay_inside_the_bounds():
