@@ -169,7 +169,7 @@ class Iteration:
         if len(tried) == 1:
             return tried[0]
         climbed = [mixture.improve(self.indexes, theta, max_iter=10, tol=1) for theta in tried]
-        return max(climbed, key=lambda theta: mixture.evaluate(self.indexes, theta).at.value)
+        return max(climbed, key=lambda theta: mixture.e_step(self.indexes, theta)[1])
 
     def _start_from_data(self, method: str, rng: np.random.Generator) -> None:
         """Take the first iteration: value first-stage probabilities, and maximise."""

@@ -1,11 +1,13 @@
 """One type's logit on grouped choices: what the E-step and the M-step are made of."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import FloatArray, IntArray
 
 
@@ -132,30 +134,51 @@ class Logit:
     """An `Index` at one parameter vector: each unit's log-likelihood and its gradient."""
 
     def __init__(self, choices: Choices, index: Index, theta: FloatArray) -> None:
-        self.choices, self.extra = choices, index.extra
+        self.choices, self.extra, self.theta = choices, index.extra, theta
         n = len(theta)
         values = (index.features.reshape(-1, n) @ theta).reshape(index.offset.shape)
         values = np.add(values.T, index.offset.T, order="C")
         self.p, surplus = softmax(values)
         values -= surplus
-        blocks = n // 4 + 1
-        table, sums = (
-            np.zeros((*index.offset.shape, 4 * blocks)),
-            np.empty((choices.n_units, blocks, 4)),
-        )
+        table = np.zeros((*index.offset.shape, 4 * (n // 4 + 1)))
         _tabulate(index.features, self.p, values, table)
-        _by_unit(choices.starts, choices.chosen(len(values)), table.reshape(-1, blocks, 4), sums)
-        totals = sums.reshape(len(sums), -1)
-        self.values, self.scores, self.centred = totals[:, n], totals[:, :n], table[:, :, :n]
-        self._table = table.reshape(-1, 4 * blocks)
-        if (extra := index.extra) is not None:
-            d = theta - extra.centre
-            self.values += extra.value + np.sum(extra.slope * d, -1) - d @ extra.curvature @ d / 2
-            self.scores += extra.slope - extra.curvature @ d
+        self._table = table.reshape(-1, table.shape[2])
+
+    def _add_extra(self, totals: FloatArray) -> FloatArray:
+        """Add the further term to rows, one for each unit, that are laid out like the table's."""
+        if (extra := self.extra) is not None:
+            n, d = len(self.theta), self.theta - extra.centre
+            totals[:, n] += extra.value + np.sum(extra.slope * d, -1) - d @ extra.curvature @ d / 2
+            totals[:, :n] += extra.slope - extra.curvature @ d
+        return totals
+
+    @cached_property
+    def _totals(self) -> FloatArray:
+        choices, blocks = self.choices, self._table.reshape(len(self._table), -1, 4)
+        sums = np.empty((choices.n_units, *blocks.shape[1:]))
+        _by_unit(choices.starts, choices.chosen(len(self.p)), blocks, sums)
+        return self._add_extra(sums.reshape(len(sums), -1))
+
+    @property
+    def values(self) -> FloatArray:
+        return self._totals[:, len(self.theta)]
+
+    @property
+    def scores(self) -> FloatArray:
+        return self._totals[:, : len(self.theta)]
+
+    def summed(self, weights: FloatArray, counts: FloatArray) -> Derivatives:
+        """Return the weighted sum over units from their `Choices.counts`, without the rows."""
+        n, total = len(self.theta), counts.T.ravel() @ self._table
+        information = self._gram(self.p * (np.ones(len(counts)) @ counts))
+        if self.extra is not None:
+            total += weights @ self._add_extra(np.zeros((len(weights), len(total))))
+            information += weights.sum() * self.extra.curvature
+        return Derivatives(float(total[n]), total[:n], information, True)
 
     def _gram(self, mass: FloatArray) -> FloatArray:
         """Sum the scores' outer products, with weights of shape (actions, cells)."""
-        mass, n = mass.T.reshape(-1, 1), self.scores.shape[1]
+        mass, n = mass.T.reshape(-1, 1), len(self.theta)
         total = np.zeros(2 * self._table.shape[1:])
         for start in range(0, len(mass), 2048):
             block = self._table[start : start + 2048]

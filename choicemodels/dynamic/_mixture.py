@@ -81,6 +81,12 @@ class Mixture:
         pairs = zip(indexes, theta[self.types.index], strict=True)
         return [Logit(self.choices, index, values) for index, values in pairs]
 
+    def e_step(self, indexes: Sequence[Index], theta: FloatArray) -> tuple[FloatArray, float]:
+        """Return the posterior and the log-likelihood, without their derivatives."""
+        by_type = np.array([logit.values for logit in self._logits(indexes, theta)])
+        posterior, values = posterior_types(by_type, self.types.shares(theta))
+        return posterior, float(self.weights @ values)
+
     def evaluate(self, indexes: Sequence[Index], theta: FloatArray) -> Evaluation:
         """Take the E-step, and return it with the mixture's scores and exact Hessian."""
         types, w = self.types, self.weights
@@ -90,20 +96,20 @@ class Mixture:
             return Evaluation(at, np.ones((1, len(w))), logit.scores)
         logits, shares = self._logits(indexes, theta), types.shares(theta)
         posterior, values = posterior_types(np.array([logit.values for logit in logits]), shares)
-        scores, curvature = np.zeros((len(w), len(theta))), np.zeros((len(theta), len(theta)))
+        scores, curvature = np.zeros((len(theta), len(w))), np.zeros((len(theta), len(theta)))
         for m, (logit, own) in enumerate(zip(logits, types.index, strict=True)):
-            weighted = logit.scores * posterior[m][:, None]
-            scores[:, own] += weighted
+            weighted = np.multiply(logit.scores.T, posterior[m], order="C")
+            scores[own] += weighted
             block = logit.information(w * posterior[m])
-            share, cross = types.share_index[m], w @ weighted / shares[m]
-            scores[:, share] = posterior[m] / shares[m]
-            block -= (weighted.T * w) @ logit.scores
+            share, cross = types.share_index[m], weighted @ w / shares[m]
+            scores[share] = posterior[m] / shares[m]
+            block -= (weighted * w) @ logit.scores
             curvature[own, share] -= cross
             curvature[share, own] -= cross
             curvature[own[:, None], own] += block
-        curvature += (scores.T * w) @ scores
-        at = Derivatives(float(w @ values), w @ scores, curvature, True)
-        return Evaluation(at, posterior, scores)
+        curvature += (scores * w) @ scores.T
+        at = Derivatives(float(w @ values), scores @ w, curvature, True)
+        return Evaluation(at, posterior, scores.T)
 
     def m_step(
         self,
@@ -121,6 +127,7 @@ class Mixture:
         ``ridge`` pulls towards ``theta``, which keeps a start finite where a group is separated.
         """
         weights = posterior * self.weights
+        counts = [self.choices.counts(w, indexes[0].offset.shape[1]) for w in weights]
         free = self.free if free is None else free
         moving = free.copy()
         moving[self.types.share_index] = False
@@ -129,11 +136,11 @@ class Mixture:
             pull = ridge * self.box.metric @ (point - theta)
             value, gradient = -0.5 * pull @ (point - theta), -pull
             curvature = (ridge + _RIDGE) * self.box.metric
-            logits = self._logits(indexes, point)
-            for logit, own, w in zip(logits, self.types.index, weights, strict=True):
-                value += w @ logit.values
-                gradient[own] += w @ logit.scores
-                curvature[own[:, None], own] += logit.information(w)
+            for m, own in enumerate(self.types.index):
+                at = Logit(self.choices, indexes[m], point[own]).summed(weights[m], counts[m])
+                value += at.value
+                gradient[own] += at.gradient
+                curvature[own[:, None], own] += at.curvature
             return Derivatives(float(value), gradient, curvature, True)
 
         box = replace(self.box, free=moving)

@@ -92,7 +92,7 @@ def from_partition(
         free[mixture.types.share_index] = False
     for step in range(3):
         if step:
-            posterior = mixture.evaluate(indexes, theta).posterior
+            posterior = mixture.e_step(indexes, theta)[0]
         steps = 2 if step else 4
         theta = mixture.m_step(
             indexes, theta, posterior, max_iter=steps, tol=1, ridge=RIDGE, free=free
