@@ -166,7 +166,8 @@ class JointLogit(StructuralEstimator):
         if lagged:
             drawn = roll_forward(panel, base[:, panel.order], gamma[:, panel.order], initial, rng)
             cell, lag = map(panel.unsort, drawn)
-            frame = frame.assign(**self._decode(lag, lagged))
+            for name, values in self._decode(lag, lagged).items():
+                frame[name] = values
         else:
             cell = draw_cells(base, rng)
         names = self._layout["outcomes"] or ["y_1", "y_2"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -306,8 +306,9 @@ class BMPHSample(Sample):
         return self.distinct.suited_to(working).log_likelihood(working)[self.copies]
 
     def moments(self, weights: FloatArray) -> dict[str, FloatArray]:
+        stops = self.working.cells.of_hazard
         return {
-            f"hazard {k}": hazard.moments(self.working.cells.of_hazard(k)[1].max(axis=1), weights)
+            f"hazard {k}": hazard.moments(reduce(np.maximum, stops(k)[1].T), weights)
             for k, hazard in enumerate(self.working.hazards)
         }
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from choicemodels.duration._bmph_cells import Cells
 from choicemodels.duration._bmph_hazards import Hazard
-from choicemodels.numerics._jit import map_threads
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import FloatArray
 
@@ -20,7 +19,7 @@ class SeparateWeibulls:
     """Per spouse, ``l = d (log alpha + s - log t) - exp(s)`` with ``s = alpha log t + x'b``."""
 
     def __init__(self, hazards: Sequence[Hazard], cells: Cells) -> None:
-        self.designs = [np.vstack([cells.stop[:, 2 * k], h.x.T]) for k, h in enumerate(hazards)]
+        self.designs = [np.array([cells.stop[:, 2 * k], *h.x.T]) for k, h in enumerate(hazards)]
         self.events = [(cells.stop[:, j] > -np.inf).astype(float) for j in (1, 3)]
 
     @classmethod
@@ -55,5 +54,4 @@ class SeparateWeibulls:
                 bend += (part * hazard) @ part.T
             return float(value)
 
-        values = map_threads(spouse, (0, 1)) if len(weights) > _BLOCK else [spouse(0), spouse(1)]
-        return Derivatives(sum(values), gradient, curvature, exact=True)
+        return Derivatives(spouse(0) + spouse(1), gradient, curvature, exact=True)

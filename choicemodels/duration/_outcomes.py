@@ -52,7 +52,8 @@ class Durations:
     @property
     def tied(self) -> BoolArray:
         """Whether both of a couple's spells ended at one exact time."""
-        return self.exact.all(axis=1) & (self.lower[:, 0] == self.lower[:, 1])
+        first, second = self.exact.T
+        return first & second & (self.lower[:, 0] == self.lower[:, 1])
 
     def censored_at_first(self) -> "Durations":
         """Censor each spell that is still running when the other is seen to have ended."""
