@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from numba.core import event
@@ -22,11 +23,18 @@ def warm_time(call: Callable[[], Any]) -> tuple[float, Any]:
     return statistics.median(times), result
 
 
+def restart_peak() -> None:
+    """Forget the memory that simulating the data took and gave back. Only Linux can."""
+    if sys.platform == "linux":
+        Path("/proc/self/clear_refs").write_text("5")
+
+
 def peak_megabytes() -> float:
     """Return the process's peak resident memory, data and libraries included."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    if sys.platform == "linux":
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def measure(module: str, name: str, baseline: bool) -> dict[str, Any]:
@@ -40,6 +48,7 @@ def measure(module: str, name: str, baseline: bool) -> dict[str, Any]:
     if benchmark.scalable:
         figures["small"] = warm_time(call)[0]
         call = benchmark.setup(1.0)
+    restart_peak()
     figures["seconds"], ours = warm_time(call)
     figures["megabytes"] = peak_megabytes()
     figures["converged"] = bool(getattr(ours, "converged_", True))

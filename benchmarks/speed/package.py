@@ -21,7 +21,9 @@ print(time.perf_counter() - began)
 
 
 def importing(scale):
-    return lambda: float(subprocess.check_output([sys.executable, "-c", IMPORT]))
+    """With bytecode, which an installed package has and which the untimed first run writes."""
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    return lambda: float(subprocess.check_output([sys.executable, "-c", IMPORT], env=env))
 
 
 def demo(first_use):
@@ -35,7 +37,7 @@ def demo(first_use):
 
 
 def bootstrap(n_jobs):
-    X, y = make_bargaining_couples(3000, random_state=0)
+    X, y = make_bargaining_couples(15_000, random_state=0)
     model = HDPRetirementSEM(
         features_1=["a_1", "b_1"],
         features_2=["a_2", "b_2"],
@@ -59,7 +61,7 @@ BENCHMARKS = [
     Benchmark("demo", "the demo, with cached kernels", demo(False), 15, scalable=False),
     Benchmark(
         "bootstrap",
-        "100 replications of the bargaining model on 3,000 couples, two workers",
+        "100 replications of the bargaining model on 15,000 couples, two workers",
         lambda scale: bootstrap(2),
         baseline=lambda scale: bootstrap(1),
         baseline_name="one core",
