@@ -31,6 +31,8 @@ from choicemodels.numerics._types import BoolArray, FloatArray
 _ERRORS = ("distance", "residual", "inner_residual")
 # EPL is a Newton method, and wanders from probabilities further than this from a best response.
 _ROUGH = 0.15
+# An EPL step that moves a probability by more than this has left the neighbourhood of its start.
+_LOST = 0.3
 # Undamped, the reactions within a period are near singular where a state has several equilibria.
 _DAMPING = 0.3
 
@@ -65,6 +67,7 @@ class GameIteration:
         self.plan, self.types, self.data, self.game = plan, plan.types, plan.data, plan.data.game
         self.solver, self.history = copy.deepcopy(plan.solver), list[dict[str, Any]]()
         self.errors: list[tuple[float, float]] = []  # the residual and the distance
+        self.shortfall = 0.0  # of EPL's log-likelihood from NPL's, where that is beyond doubt
         self.converged, self._accuracy = False, min(1e-8, max(1e-2 * plan.tol, 1e-12))
 
     def _mixture(self, types: Types, free: BoolArray, index: Index) -> Mixture:
@@ -146,8 +149,13 @@ class GameIteration:
         each = [Play(self.game, utility(m.theta), m.values).echo(_DAMPING) for m in self.mappings]
         return lambda gap: np.array([echo(own) for echo, own in zip(each, gap, strict=True)])
 
-    def _iterate(self, name: str, limits: dict[str, float], max_iter: int, bar: Any) -> bool:
-        """Iterate one mapping until some columns of the history are within their limits."""
+    def _iterate(
+        self, name: str, limits: dict[str, float], max_iter: int, bar: Any, lost: float = np.inf
+    ) -> bool:
+        """Iterate until some columns of the history are within their limits, and say if they are.
+
+        A residual above ``lost`` ends the attempt.
+        """
         plan, types, solver = self.plan, self.types, self.solver
         stable = name == "epl" or self.game.space.n_players == 1
         rule = "plain" if stable and plan.update == "auto" else plan.update
@@ -180,7 +188,7 @@ class GameIteration:
             bar.update()
             if all(row[column] <= limit for column, limit in limits.items()):
                 return True
-            if len(self.history) == max_iter:
+            if len(self.history) == max_iter or row["residual"] > lost:
                 break
             solver.adapt([solved for solved in solves if solved.after > self._accuracy])
             for (mapping, values), p in zip(pairs, policies, strict=True):
@@ -198,14 +206,36 @@ class GameIteration:
             self._start_from_data(method, np.random.default_rng(seed))
         with progress(verbose, "EM-NPL") as bar:
             if plan.mapping == "epl":
-                limits = dict.fromkeys(_ERRORS, 1e-3) if plan.npl_first else {"residual": _ROUGH}
-                most = plan.max_iter // 2
-                self._iterate("policy", limits, most if plan.npl_first else min(most, 15), bar)
-                self.mappings = [Efficient(mapping) for mapping in self.mappings]
-            elif plan.mapping == "bellman":
+                self._run_epl(bar)
+                return
+            if plan.mapping == "bellman":
                 self.mappings = [BellmanValuation(mapping) for mapping in self.mappings]
-            limits = dict.fromkeys(_ERRORS, plan.tol)
-            self.converged = self._iterate(plan.mapping, limits, plan.max_iter, bar)
+            self._finish(bar)
+
+    def _finish(self, bar: Any, lost: float = np.inf) -> None:
+        plan, limits = self.plan, dict.fromkeys(_ERRORS, self.plan.tol)
+        self.converged = self._iterate(plan.mapping, limits, plan.max_iter, bar, lost)
+
+    def _run_epl(self, bar: Any) -> None:
+        """Run EPL after a few NPL steps; or, if asked or if it wanders, from NPL's estimate."""
+        most = self.plan.max_iter
+        if not self.plan.npl_first:
+            near = self._iterate("policy", {"residual": _ROUGH}, min(most // 2, 15), bar)
+            before = self.mappings, self.theta
+            self.mappings = [Efficient(mapping) for mapping in self.mappings]
+            self._finish(bar, _LOST if near else np.inf)
+            if self.converged or len(self.history) == most:
+                return
+            self.mappings, self.theta = before
+        halfway = (len(self.history) + most) // 2
+        solved = self._iterate("policy", dict.fromkeys(_ERRORS, 1e-3), halfway, bar)
+        # NPL's estimate is an equilibrium too, so the maximum of the likelihood is no lower.
+        floor = self.found.at.value if solved else -np.inf
+        self.mappings = [Efficient(mapping) for mapping in self.mappings]
+        self._finish(bar)
+        shortfall = floor - self.found.at.value
+        if self.converged and shortfall > 1 + 0.01 * np.sqrt(abs(floor)):
+            self.converged, self.shortfall = False, shortfall
 
     @property
     def values(self) -> FloatArray:
@@ -241,6 +271,11 @@ class GameIteration:
 
     def advice(self) -> str:
         """Say why the iteration has not converged, and what to try."""
+        if self.shortfall:
+            return (
+                f"EPL stopped at a local maximum, {self.shortfall:.3g} below the log-likelihood of "
+                "the NPL estimate. Try update='relaxed' or another q; or use mapping='policy'."
+            )
         plan, (residual, distance) = self.plan, self.errors[-1]
         errors = [max(pair) for pair in self.errors]
         half = len(errors) // 2
@@ -254,7 +289,8 @@ class GameIteration:
         if plan.mapping != "epl":
             remedies.append("mapping='epl', which does not need stable best responses")
         else:
-            remedies += ["init='npl'"] * (not plan.npl_first) + ["q=None"]
+            remedies += ["init='npl'"] * (not plan.npl_first)
+            remedies += ["q=None" if plan.solver.q else "update='relaxed'"]
         remedies += ["more starts with n_init, or fewer types"] * (self.types.n > 1)
         return f"{text} The iteration is cycling or stuck. Try {'; or '.join(remedies)}."
 

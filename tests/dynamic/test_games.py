@@ -1,4 +1,5 @@
 import warnings
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from choicemodels import EMNPL
 from choicemodels.datasets import make_entry_game
 from choicemodels.datasets._entry_game import paper_game
 from choicemodels.dynamic import DynamicGame, DynamicModel, LaggedAction, Markov, entry_game
+from choicemodels.dynamic._game_mappings import Efficient
 from tests.dynamic.games import (
     COMMON,
     COORDINATION,
@@ -206,6 +208,29 @@ def test_the_papers_unstable_design_needs_more_than_the_plain_update():
     assert npl.converged_ and epl.converged_ and npl.loglik_ < epl.loglik_
     assert npl.n_iter_ < 26  # 35 if the extrapolation has to learn the reactions within a period
     assert npl.score(X, y) * len(X) == pytest.approx(npl.history_["loglik"].iloc[-1], abs=1e-3)
+
+
+def test_epl_starts_again_from_npl_where_it_wanders():
+    # Left to itself on this sample, EPL cycles or stops 300 below the maximum.
+    params = make_entry_game(1, competition=2.4, return_params=True)[2]
+    X, y = EMNPL.from_params(params, paper_game(7)).simulate(n_units=1600, random_state=5)
+    options = {"mapping": "epl", "tol": 1e-3, "cov_type": None}
+    fit = EMNPL(paper_game(7), init="frequency", q=None, **options).fit(X, y)
+    stages = [name for name, _ in groupby(fit.history_["mapping"])]
+    assert fit.converged_ and stages == ["policy", "epl", "policy", "epl"]
+    assert_allclose(fit.params_, EMNPL(paper_game(7), **options).fit(X, y).params_, atol=1e-3)
+
+
+def test_epl_below_the_npl_estimate_has_not_converged(monkeypatch):
+    def in_the_other_equilibrium(start):
+        start.p = start.p[:, ::-1].copy()
+        return Efficient(start)
+
+    monkeypatch.setattr("choicemodels.dynamic._game_iteration.Efficient", in_the_other_equilibrium)
+    X, y = pd.DataFrame({"z": [0] * 100}), np.repeat([[0, 0], [0, 1], [1, 0]], [86, 7, 7], axis=0)
+    model = EMNPL(COORDINATION, mapping="epl", init="npl", fixed={"base": -3.0, "match": 6.0})
+    with pytest.warns(ConvergenceWarning, match="local maximum.*below.*NPL estimate"):
+        assert not model.fit(X, y).converged_
 
 
 @pytest.mark.parametrize(("update", "length"), [("plain", 1.0), ("relaxed", 0.5)])
