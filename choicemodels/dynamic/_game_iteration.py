@@ -68,7 +68,7 @@ class GameIteration:
         self.solver, self.history = copy.deepcopy(plan.solver), list[dict[str, Any]]()
         self.errors: list[tuple[float, float]] = []  # the residual and the distance
         self.shortfall = 0.0  # of EPL's log-likelihood from NPL's, where that is beyond doubt
-        self.converged, self._accuracy = False, min(1e-8, max(1e-2 * plan.tol, 1e-12))
+        self.converged, self._accuracy = False, min(1e-8, max(1e-3 * plan.tol, 1e-12))
 
     def _mixture(self, types: Types, free: BoolArray, index: Index) -> Mixture:
         return Mixture(types, self.data.choices, self.plan.weights, free, index)
