@@ -1,5 +1,6 @@
 """Dynamic games under NPL and EPL: the paper's seven firms, and three with two types of market."""
 
+from dataclasses import replace
 from functools import partial
 
 from benchmarks.specs import Design
@@ -44,3 +45,7 @@ DESIGNS = [
     )
     for name, mapping in METHODS.items()
 ]
+# Ten times the markets, to show that normal intervals recover where the paper's sample is too small.
+DESIGNS.append(
+    replace(DESIGNS[1], name="game-epl-mild-16k", generate=partial(DESIGNS[1].generate, 16_000))
+)

@@ -78,7 +78,7 @@ def summarise(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=100, help="of the first method")
+    parser.add_argument("--replications", type=int, default=500, help="of the first method")
     parser.add_argument("--timed", type=int, default=1, help="replications of all the methods")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--q", nargs="+", type=int, default=[4, 6, 8, 10])

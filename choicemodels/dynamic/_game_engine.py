@@ -33,6 +33,8 @@ from choicemodels.dynamic._mixture import posterior_types
 from choicemodels.dynamic._simulation import Simulator, draw_rows
 from choicemodels.numerics._types import FloatArray, IntArray
 
+# A standard error that moves the choice values by more than this is noted in the summary.
+_WIDE = 0.2
 _METHODS = {
     "policy": "NPL, policy valuation mapping",
     "bellman": "NPL, Bellman mapping",
@@ -216,6 +218,18 @@ class GameEngine(Engine):
         return kind == "opg" or (kind == "auto" and not self.estimator._needs_sandwich())
 
     def covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
+        cov = self._covariance(problem, estimate, kind)
+        wide = np.diag(cov) > (_WIDE * estimate.extra[0].mixture.box.scale) ** 2
+        wide[self.types.share_index] = False
+        if wide.any() and self.layout.n_players > 1:
+            self.estimator._report["notes"].append(
+                f"The estimates of {', '.join(np.array(problem.names)[wide])} are imprecise enough "
+                "for the equilibrium to bend within their intervals, which can then cover a few "
+                "points less than they state. Test them by lr_test, with mapping='epl' and fixed=."
+            )
+        return cov
+
+    def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
         (fit, plays), efficient = estimate.extra, self.estimator.mapping == "epl"
         if not plays:
             raise NotAMaximumError

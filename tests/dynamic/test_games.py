@@ -221,6 +221,13 @@ def test_epl_starts_again_from_npl_where_it_wanders():
     assert_allclose(fit.params_, EMNPL(paper_game(7), **options).fit(X, y).params_, atol=1e-3)
 
 
+@pytest.mark.parametrize(("n", "noted"), [(1600, True), (16_000, False)])
+def test_the_summary_notes_where_normal_intervals_are_doubtful(n, noted):
+    fit = EMNPL(paper_game(7)).fit(*make_entry_game(n, competition=2.4, random_state=0))
+    text = " ".join(str(fit.summary()).split())
+    assert ("market_size, competition are imprecise" in text) == noted == ("lr_test" in text)
+
+
 def test_epl_below_the_npl_estimate_has_not_converged(monkeypatch):
     def in_the_other_equilibrium(start):
         start.p = start.p[:, ::-1].copy()
