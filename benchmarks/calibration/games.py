@@ -45,7 +45,7 @@ DESIGNS = [
     )
     for name, mapping in METHODS.items()
 ]
-# Ten times the markets, to show that normal intervals recover where the paper's sample is too small.
+# Ten times the markets: normal intervals recover where the paper's sample is too small.
 DESIGNS.append(
     replace(DESIGNS[1], name="game-epl-mild-16k", generate=partial(DESIGNS[1].generate, 16_000))
 )
