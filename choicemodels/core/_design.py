@@ -4,6 +4,7 @@ A *term* is one column of a design matrix: ``intercept``, a numeric column's nam
 ``column=level`` for a level of a categorical column other than its first, the base.
 """
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -34,12 +35,14 @@ def _encode(series: pd.Series) -> tuple[IntArray, list[str]]:
 def _reject_two_spellings(series: pd.Series, codes: IntArray, labels: list[str]) -> None:
     first: dict[str, str] = {}
     for code, label in enumerate(labels):
-        if (other := first.setdefault(label.strip().casefold(), label)) != label:
+        plain = unicodedata.normalize("NFKC", label).strip().casefold()
+        if (other := first.setdefault(plain, label)) != label:
             _frames.require(
                 series,
                 codes != code,
                 f"has another spelling of {other!r}",
-                "Use .str.strip().str.lower(); or .astype('category') if they really differ.",
+                "Use .str.normalize('NFKC').str.strip().str.lower(); or .astype('category') if "
+                "they really differ.",
             )
 
 

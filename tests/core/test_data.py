@@ -174,6 +174,7 @@ def test_a_problem_too_large_is_refused_with_its_size():
     [
         ("g", ["north", "south", "south "], "another spelling of 'south' at row 2"),
         ("g", ["north", "south", "South"], "another spelling of 'South' at row 1"),
+        ("g", ["north", "s\u00fcd", "su\u0308d"], "another spelling of .* at row 1"),
         ("g", ["1", "-", "-"], "numbers as text at row 1"),
         ("Unnamed: 0", [0, 1, 2], "index_col=0"),
     ],
