@@ -49,8 +49,9 @@ def plot_trace(model: Any, parameters: Any = None, *, ax: Any = None) -> Any:
     ax = get_axes(ax, size=(7.2, 4.2))
     if parameters is None and scalable:
         paths = (paths[scalable] - model.params_[scalable]) / model.std_errors_[scalable]
-        ax.set_yscale("symlog", linthresh=1)
-        ax.yaxis.set_major_formatter("{x:g}")
+        if paths.abs().max(axis=None) > 10:
+            ax.set_yscale("symlog", linthresh=1)
+            ax.yaxis.set_major_formatter("{x:g}")
         ax.set_ylabel("Standard errors from the estimate")
     else:
         paths = paths[_choose(parameters, list(paths.columns))]
