@@ -93,7 +93,7 @@ def summarise(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200, help="for NPL and EPL")
+    parser.add_argument("--replications", type=int, default=500, help="for NPL and EPL")
     parser.add_argument("--grid-replications", type=int, default=8, help="for the other rows")
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS)[:-1])
     parser.add_argument("--q", nargs="+", default=["4", "8", "12", "16", "inf"])
