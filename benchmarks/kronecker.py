@@ -70,6 +70,7 @@ def main():
     options = parser.parse_args()
     with threadpool_limits(1), single_threaded():
         limits()
+        brands(2)(1.0)()  # Keeps compilation out of the profiles.
         for n_types in options.types:
             profile(n_types)
 

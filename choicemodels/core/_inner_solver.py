@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.core._checks import check_memory, check_number, check_option
-from choicemodels.numerics._fixed_point import METHODS, MOST_STEPS, FixedPoint, Solved, solve
+from choicemodels.numerics._fixed_point import (
+    METHODS,
+    MOST_STEPS,
+    SMALL,
+    FixedPoint,
+    Solved,
+    solve,
+)
 from choicemodels.numerics._types import FloatArray
 
 
@@ -23,11 +30,15 @@ class InnerSolver:
         The steps in each call of `run`. None solves to convergence.
     operations : dict
         What each candidate needed, if the method was chosen; infinite if it was abandoned.
+    stalled, decomposed : bool
+        Whether ``q`` was raised, and whether a direct solve then stood in for GMRES's steps.
     """
 
     name: str
     q: int | None
     operations: dict[str, float] = field(default_factory=dict)
+    stalled: bool = False
+    decomposed: bool = False
 
     def choose(self, problem: FixedPoint, x: FloatArray) -> None:
         """If the method is open, take the one that solves this equation in the fewest operations.
@@ -59,6 +70,10 @@ class InnerSolver:
             what = f"solver='direct' on {problem.size:,} unknowns"
             check_memory(problem.factorization_cost()[1], what, "Use solver='gmres'.")
         method = "gmres" if self.name == "auto" else self.name
+        if self.stalled and method == "gmres" and problem.linear and problem.size <= SMALL:
+            if (self.q or 0) * len(x) * problem.cost > problem.factorization_cost()[0]:
+                self.decomposed = True
+                return solve(problem, x, "direct", 1, tol)
         return solve(problem, x, method, None if full else self.q, tol)
 
     def adapt(self, results: Iterable[Solved]) -> None:
@@ -70,6 +85,7 @@ class InnerSolver:
         if self.q is not None and worst > 0.5 and self.name not in ("newton", "direct"):
             factor = np.log(0.01) / np.log(min(worst, 0.75))
             self.q = min(round(self.q * factor), max(self.q, MOST_STEPS // 50))
+            self.stalled = True
 
 
 class InnerSolverMixin:
@@ -106,4 +122,5 @@ class InnerSolverMixin:
         self.solver_operations_ = pd.Series(used.operations, name="operations", dtype=float)
         text = self.solver_ + " (fewest operations)" * (self.solver == "auto")
         text += ", to convergence" if used.q is None else f", q = {self.q}"
-        return {"Inner solver": text + f", raised to {used.q} after stalling" * (used.q != self.q)}
+        text += f", raised to {used.q} after stalling" * (used.q != self.q)
+        return {"Inner solver": text + ", and then solved directly" * used.decomposed}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from choicemodels.numerics._krylov import gmres_cycle, longest_cycle
+from choicemodels.numerics._krylov import DenseProduct, gmres_cycle, longest_cycle
 from choicemodels.numerics._types import FloatArray
 
 Product = Callable[[FloatArray], FloatArray]
@@ -53,9 +53,14 @@ class FixedPoint:
 
     def factorize(self, x: FloatArray) -> Product:
         """Return the map from rows ``r`` to ``(I - G'(x))^-1 r``, by a dense decomposition."""
-        matrix = np.negative(self.jacobian(x)(np.eye(self.size)), order="C")
+        product = self.jacobian(x)
+        dense = product.matrix if isinstance(product, DenseProduct) else product(np.eye(self.size))
+        matrix = np.negative(dense, order="C")
         matrix.flat[:: self.size + 1] += 1.0
         lu, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+        if self.size <= SMALL:
+            # LAPACK starts threads for several right-hand sides, however small the matrix.
+            return lambda r: np.array([lapack.dgetrs(lu, pivots, row)[0] for row in r])
         return lambda r: lapack.dgetrs(lu, pivots, r.T)[0].T
 
     def factorization_cost(self) -> tuple[float, float]:

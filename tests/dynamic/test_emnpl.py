@@ -147,6 +147,14 @@ def test_truncation_invariance(discount, finite_dependence):
         assert fit.history_["inner_residual"].iloc[-1] < 1e-8
 
 
+def test_stalled_gmres_gives_way_to_a_cheaper_direct_solve():
+    X, y = make_bus_replacement(40, random_state=0)
+    stalled, full = (EMNPL(bus_replacement(), **BUS, q=q).fit(X, y) for q in (4, None))
+    assert "solved directly" in stalled.summary().facts["Inner solver"]
+    assert "solved directly" not in full.summary().facts["Inner solver"]
+    assert_allclose(stalled.params_, full.params_, rtol=0, atol=1e-5)
+
+
 def test_a_stalled_inner_solver_is_not_convergence(monkeypatch):
     X, y = make_bus_replacement(40, random_state=0)
     estimator = EMNPL(bus_replacement(), **BUS, q=1, solver="successive", tol=1e-2, max_iter=15)

@@ -61,7 +61,7 @@ def test_an_equation_without_a_solution_reports_its_residual():
     assert not solve(problem, np.zeros((1, 5)), "gmres").after < 1e-3
 
 
-@pytest.mark.parametrize("sizes", [(), (3,), (2, 3, 4), (6, 6, 6, 6), (7, 9, 11)])
+@pytest.mark.parametrize("sizes", [(), (3,), (90,), (600,), (2, 3, 4), (6, 6, 6, 6), (7, 9, 11)])
 @pytest.mark.parametrize("kind", [np.array, sparse.csr_array])
 def test_kronecker_product(sizes, kind):
     rng = np.random.default_rng(0)
