@@ -70,10 +70,10 @@ class InnerSolver:
             what = f"solver='direct' on {problem.size:,} unknowns"
             check_memory(problem.factorization_cost()[1], what, "Use solver='gmres'.")
         method = "gmres" if self.name == "auto" else self.name
-        if self.stalled and method == "gmres" and problem.linear and problem.size <= SMALL:
-            if (self.q or 0) * len(x) * problem.cost > problem.factorization_cost()[0]:
-                self.decomposed = True
-                return solve(problem, x, "direct", 1, tol)
+        small = self.stalled and method == "gmres" and problem.linear and problem.size <= SMALL
+        if small and (self.q or 0) * len(x) * problem.cost > problem.factorization_cost()[0]:
+            self.decomposed = True
+            return solve(problem, x, "direct", 1, tol)
         return solve(problem, x, method, None if full else self.q, tol)
 
     def adapt(self, results: Iterable[Solved]) -> None:
