@@ -13,6 +13,7 @@ NEVER = {
     "check_estimators_pickle": "Its covariates are collinear, which is refused.",
     "check_pipeline_consistency": "Its covariates are collinear, which is refused.",
     "check_sample_weight_equivalence_on_dense_data": "It has more covariates than rows.",
+    "check_sample_weight_equivalence_on_sparse_data": "Sparse X is refused, as the tags say.",
 }
 
 # These fit on random covariates and one column of class labels. That is valid data for none of the
@@ -47,10 +48,21 @@ NEED_ARBITRARY_DATA = {
 }
 
 
+class NumericTobit(Tobit):
+    """With the categorical tag, one check fails on its own integer data in older scikit-learn."""
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = False
+        return tags
+
+
 def applicable():
     one_of_each = {type(case.estimator): case.estimator for case in all_cases()}
     models = [(m, NEED_ARBITRARY_DATA) for m in one_of_each.values() if not isinstance(m, Tobit)]
-    for model, left_out in [*models, (Tobit(method="mle"), set())]:
+    models += [(Tobit(method="mle"), {"check_positive_only_tag_during_fit"})]
+    models += [(NumericTobit(method="mle"), set())]
+    for model, left_out in models:
         for instance, check in estimator_checks_generator(model):
             if (name := check.func.__name__) not in {*NEVER, *left_out}:
                 yield pytest.param(instance, check, id=f"{type(model).__name__}-{name}")

@@ -21,4 +21,4 @@ def rank_within(counts: IntArray) -> IntArray:
 def least_squares(products: FloatArray, cross: FloatArray) -> FloatArray:
     """Solve normal equations, whatever the columns' units and even if they are singular."""
     size = np.sqrt(np.maximum(np.diag(products), 1e-300))
-    return np.linalg.lstsq(products / size[:, None] / size, cross / size)[0] / size
+    return np.linalg.lstsq(products / size[:, None] / size, cross / size, rcond=None)[0] / size

@@ -119,7 +119,7 @@ class WageSystem:
         """Return coefficients from the two mean equations, with the variance split evenly."""
         root, level = np.sqrt(self.weights), self.regressors.level
         size = np.sqrt(np.mean(level**2, axis=1)) + 1e-300
-        mean = np.linalg.lstsq((level * root).T / size, self.change * root)[0] / size
+        mean = np.linalg.lstsq((level * root).T / size, self.change * root, rcond=None)[0] / size
         variance = np.average((self.change - mean @ level) ** 2, weights=self.weights)
         elapsed = np.average(self.regressors.elapsed, weights=self.weights)
         return np.r_[mean, variance / 2 / elapsed, variance / 4]

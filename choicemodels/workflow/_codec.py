@@ -6,6 +6,7 @@ with one key that names its kind.
 
 import datetime
 import math
+from collections import UserList
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -37,6 +38,8 @@ class Encoder:
             return value
         if isinstance(value, list):
             return [self.encode(item, name) for item in value]
+        if isinstance(value, UserList):  # As in the ColumnTransformer of scikit-learn 1.6.
+            return self.encode(value.data, name)
         if isinstance(value, Mapping):
             return {
                 "dict": [[self.encode(k, name), self.encode(v, str(k))] for k, v in value.items()]

@@ -86,7 +86,10 @@ def stayers(X, y):
         ),
         (
             STATIC,
-            lambda X, y: (X.assign(year=X["period"], age=X["period"] + X["couple"] % 9), y),
+            lambda X, y: (
+                X[["couple", "period"]].assign(year=X["period"], age=X["period"] + X["couple"] % 9),
+                y,
+            ),
             r"beta_1\[age\] is not identified.*collinear with beta_1\[year\]",
         ),
         (

@@ -39,7 +39,7 @@ def stay_density(gap, model, x, lag):
 def over_gaps(function):
     """Integrate over the log of the gap on both sides, which the package never does."""
     gap = np.exp(np.linspace(-25, 4, 20_001))
-    return integrate.simpson((function(gap) + function(-gap)) * gap, np.log(gap))
+    return integrate.simpson((function(gap) + function(-gap)) * gap, x=np.log(gap))
 
 
 @pytest.mark.parametrize("m_step", ["likelihood", "sequential"])
