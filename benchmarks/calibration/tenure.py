@@ -18,7 +18,6 @@ DESIGNS = [
         "tenure-effects",
         FirstPassageTenure(entry="entry", unit="worker", random_effects=True),
         partial(make_jobs, 500, jobs_per_worker=4, params={"sigma_omega": 0.4, "sigma_pi": 0.3}),
-        replications=100,
     ),
     design(
         "tenure-wages",
