@@ -31,7 +31,6 @@ DESIGNS = [
         SchmidtStrauss(cov_type="bootstrap", n_bootstrap=100),
         make_joint_binary,
         1000,
-        replications=100,
         check_start=False,
     ),
     design(
@@ -53,7 +52,6 @@ DESIGNS = [
         None,
         {"cov_type": "bootstrap", "n_bootstrap": 100},
         n_features=1,
-        replications=100,
         check_start=False,
     ),
     # This one measures a known bias, and is expected to fall outside the bands.
