@@ -35,6 +35,8 @@ _EFFECTS_MOMENTS = {
 class JointLogitEstimator(JointLogit):
     """A Schmidt-Strauss model that is fitted by its likelihood, or by a conditional one."""
 
+    _own_threads = True
+
     def _check_arguments(self) -> None:
         super()._check_arguments()
         if self.unit is None and (self.fixed_effects is not None or self.time is not None):

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -26,6 +27,7 @@ from choicemodels.core._problem import Estimate, Problem, Sample
 from choicemodels.core._split_units import remember_units
 from choicemodels.core._warnings import IdentificationWarning, warn
 from choicemodels.core._weights import read_weights, unit_weights
+from choicemodels.numerics._jit import one_blas_thread
 from choicemodels.numerics._types import FloatArray
 
 T = TypeVar("T")
@@ -88,6 +90,9 @@ class StructuralEstimator(BootstrapMixin, Model):
     # With metadata routing on, weights reach both methods without being requested.
     __metadata_request__fit = {"sample_weight": True}
     __metadata_request__score = {"sample_weight": True}
+
+    # True where a fit spreads its own work over the cores, and BLAS's threads would only compete.
+    _own_threads = False
 
     def _check_arguments(self) -> None:
         check_option("cov_type", self.cov_type, ("auto", *_COV_LABELS, "bootstrap", None))
@@ -156,13 +161,14 @@ class StructuralEstimator(BootstrapMixin, Model):
         """
         self._forget()
         try:
-            self._check_arguments()
-            frame, outcomes, problem, given = self._set_up(X, y, sample_weight)
-            if np.isnan(given).any():
-                given = np.where(np.isnan(given), self._start(problem, given.copy()), given)
-            estimate = self._estimate(problem, given)
-            problem = self._record(problem, estimate)
-            self._infer(frame, outcomes, problem, estimate)
+            with one_blas_thread() if self._own_threads else nullcontext():
+                self._check_arguments()
+                frame, outcomes, problem, given = self._set_up(X, y, sample_weight)
+                if np.isnan(given).any():
+                    given = np.where(np.isnan(given), self._start(problem, given.copy()), given)
+                estimate = self._estimate(problem, given)
+                problem = self._record(problem, estimate)
+                self._infer(frame, outcomes, problem, estimate)
         except BaseException:
             self._forget()
             raise

@@ -79,6 +79,8 @@ class PairedDurationEstimator(StructuralEstimator):
 
     interval: float | None = None
 
+    _own_threads = True
+
     def _distribution(self, X: pd.DataFrame) -> PairDistribution:
         """Return the distribution of the durations of each row, at ``params_``."""
         raise NotImplementedError

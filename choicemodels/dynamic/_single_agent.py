@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_memory
@@ -24,7 +23,7 @@ from choicemodels.dynamic._process import Process, Solution
 from choicemodels.dynamic._simulation import Simulator, draw_rows
 from choicemodels.dynamic._space import Cells, Observed, StateSpace
 from choicemodels.dynamic._states import read_labels
-from choicemodels.numerics._jit import map_threads
+from choicemodels.numerics._jit import map_threads, one_blas_thread
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _MAPPINGS = {"policy": "policy valuation", "bellman": "Bellman", "euler": "Euler"}
@@ -175,7 +174,7 @@ class SingleAgentEngine(Engine):
         verbose = estimator.verbose if len(methods) == 1 else 0
         tasks = [(plan, m, seed, verbose) for m, seed in zip(methods, seeds, strict=True)]
         threaded = plan.setting.form.size * (len(self.types.names) + 1) >= THREADED
-        with threadpool_limits(1) if threaded and self.types.n > 1 else nullcontext():
+        with one_blas_thread() if threaded and self.types.n > 1 else nullcontext():
             outcomes = run_tasks(
                 run_start,
                 tasks,

@@ -82,6 +82,8 @@ class FirstPassageTenure(StructuralEstimator):
 
     _roles = ("entry", "unit")
 
+    _own_threads = True
+
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_option("random_effects", self.random_effects, (False, True))

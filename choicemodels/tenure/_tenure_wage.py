@@ -110,6 +110,8 @@ class TenureWageFGNLS(StructuralEstimator):
 
     _roles = ("unit", "time", "job", "tenure", "length", "completed", "use_move")
 
+    _own_threads = True
+
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_option("specification", self.specification, ("exact", "published"))
