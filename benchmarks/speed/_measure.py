@@ -13,14 +13,20 @@ from typing import Any
 from numba.core import event
 
 
-def warm_time(call: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the median of up to nine runs within about three seconds, and the last result."""
+def warm_time(call: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
+    """Return the median of up to nine runs within about ``budget`` seconds, and the last result."""
     times: list[float] = []
-    while len(times) < 9 and sum(times) < 3:
+    while len(times) < 9 and sum(times) < budget:
         began = time.perf_counter()
         result = call()
         times.append(result if isinstance(result, float) else time.perf_counter() - began)
     return statistics.median(times), result
+
+
+def in_turns(ours: Callable[[], Any], theirs: Callable[[], Any]) -> tuple[float, float]:
+    """Return both calls' medians over seven turns, so that a machine's drift slows both alike."""
+    turns = [(warm_time(ours, 0.3)[0], warm_time(theirs, 0.3)[0]) for _ in range(7)]
+    return statistics.median(t[0] for t in turns), statistics.median(t[1] for t in turns)
 
 
 def restart_peak() -> None:
@@ -53,7 +59,6 @@ def measure(module: str, name: str, baseline: bool) -> dict[str, Any]:
     figures["megabytes"] = peak_megabytes()
     figures["converged"] = bool(getattr(ours, "converged_", True))
     if baseline and benchmark.baseline is not None:
-        del call
         try:
             other = benchmark.baseline(1.0)
             began = time.perf_counter()
@@ -61,7 +66,9 @@ def measure(module: str, name: str, baseline: bool) -> dict[str, Any]:
             figures["baseline"] = time.perf_counter() - began
         except ImportError as error:
             return {**figures, "missing": error.name}
-        if figures["baseline"] < 15:
+        if figures["baseline"] < 3:
+            figures["seconds"], figures["baseline"] = in_turns(call, other)
+        elif figures["baseline"] < 15:
             figures["baseline"], theirs = warm_time(other)
         if benchmark.agree is not None:
             figures["difference"] = float(benchmark.agree(ours, theirs))

@@ -56,7 +56,7 @@ BENCHMARKS = [
         "tenure-wages-100k",
         "The same for 100,000 workers; the target is that for 3,000, grown linearly",
         partial(both_steps, 100_000),
-        seconds=2.0 * 100 / 3,
+        seconds=66,
         megabytes=2000,
     ),
     Benchmark(
