@@ -14,8 +14,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.dynamic import BRANDS, brands
-from choicemodels.numerics._jit import single_threaded
 from choicemodels.numerics._kronecker import Kronecker, Triangular
+from choicemodels.numerics._threads import single_threaded
 
 
 def fastest(call, repeats=9):

@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 import choicemodels as cm
 from benchmarks._discover import RESULTS, discover
+from benchmarks.calibration import _checks
 
 HEAD = (
     "| Design | Replications | Converged | Coverage | Band | Largest bias | Std. error / SD "
@@ -22,7 +23,7 @@ HEAD = (
 def loglik_from_truth(design: Any, seed: int) -> float:
     """Return the log-likelihood that a fit reaches from the true values."""
     model = clone(design.estimator).set_params(
-        start=dict(design.truth), cov_type=None, random_state=0
+        start=dict(design.truth), cov_type=None, checks=False, random_state=0
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -70,14 +71,27 @@ def calibrate(design: Any, replications: int, n_jobs: int) -> tuple[str, str]:
     return f"| {' | '.join(cells)} |", f"{result}\n{messages.to_string() if len(messages) else ''}"
 
 
+def study_checks(options: argparse.Namespace) -> None:
+    """Print the size and the power of the checks of fit."""
+    print(_checks.HEAD)
+    for _, study in discover("benchmarks.calibration", "CHECK_STUDIES", options.names):
+        line = _checks.row(study, options.replications or _checks.REPLICATIONS, options.jobs)
+        (RESULTS / f"checks-{study.name}.md").write_text(line + "\n", encoding="utf-8")
+        print(line, flush=True)
+
+
 def main() -> None:
     """Parse the command line and run."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("names", nargs="*", help="names or patterns; by default all")
     parser.add_argument("--replications", type=int, help="instead of each design's own number")
     parser.add_argument("--jobs", type=int, default=1, help="joblib workers")
+    parser.add_argument("--checks", action="store_true", help="study the checks of fit instead")
     options = parser.parse_args()
     RESULTS.mkdir(exist_ok=True)
+    if options.checks:
+        study_checks(options)
+        return
     lines = [HEAD]
     for _, design in discover("benchmarks.calibration", "DESIGNS", options.names):
         line, details = calibrate(design, options.replications or design.replications, options.jobs)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.specs import Benchmark
 from choicemodels import HDPRetirementSEM
 from choicemodels.datasets import make_bargaining_couples
-from choicemodels.numerics._jit import single_threaded
+from choicemodels.numerics._threads import single_threaded
 
 IMPORT = """
 import time, numba, pandas, sklearn
