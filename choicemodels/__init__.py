@@ -3,7 +3,7 @@
 from choicemodels import datasets, plotting
 from choicemodels.binary import DynamicSchmidtStrauss, SchmidtStrauss
 from choicemodels.core._panel import add_lags
-from choicemodels.core._warnings import DataWarning, IdentificationWarning
+from choicemodels.core._warnings import DataWarning, IdentificationWarning, MisfitWarning
 from choicemodels.duration import BMPHRegressor, HDPRetirementSEM
 from choicemodels.dynamic import EMNPL
 from choicemodels.piecewise import KinkSEM, SsSEM
@@ -35,6 +35,7 @@ __all__ = [
     "HDPRetirementSEM",
     "IdentificationWarning",
     "KinkSEM",
+    "MisfitWarning",
     "PanelKFold",
     "SchmidtStrauss",
     "SsSEM",

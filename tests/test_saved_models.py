@@ -4,15 +4,18 @@
 each case, the saved model, some rows of its data, and what it computed on them.
 """
 
+import gzip
+import pickle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import choicemodels as cm
-from choicemodels.workflow._saving import FORMAT_VERSION
+from choicemodels.core._state import FORMAT_VERSION
 from tests.contract import all_cases, fitted, unit_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -28,16 +31,17 @@ def results(model, X, y):
     }
 
 
-def test_every_estimator_has_a_file_of_the_current_version():
-    saved = {type(cm.load(path)) for path in (FIXTURES / f"v{FORMAT_VERSION}").glob("*.zip")}
+def test_every_estimator_has_a_saved_file():
+    saved = {type(cm.load(path)) for path in FIXTURES.glob("v*/*.zip")}
     assert saved == {type(case.estimator) for case in OURS}
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("v*/*.zip")), ids=lambda p: f"{p.parent.name}-{p.stem}"
-)
-def test_a_saved_model_computes_what_it_did(path):
-    model, expected = cm.load(path), np.load(path.with_suffix(".npz"))
+def files(pattern):
+    paths = sorted(FIXTURES.glob(pattern))
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def assert_computes_what_it_did(model, expected):
     X, y = (pd.DataFrame(expected[name], columns=expected[f"{name}_columns"]) for name in "Xy")
     for name, found in results(model, X, y).items():
         assert_allclose(
@@ -46,6 +50,24 @@ def test_a_saved_model_computes_what_it_did(path):
     assert model.converged_ and len(model.history_) == model.n_iter_
     assert model.summary().facts["Converged"].startswith("yes")
     assert len(model.simulate(X, random_state=0)[1])
+    assert set(clone(model).get_params(deep=False)) <= set(vars(model))
+    assert list(model.check_fit(X, y)) == list(model.fit_checks_)
+
+
+@files("v*/*.zip")
+def test_a_saved_model_computes_what_it_did(path):
+    assert_computes_what_it_did(cm.load(path), np.load(path.with_suffix(".npz")))
+
+
+@files("v*/*.pickle.gz")
+def test_a_pickle_of_an_earlier_release_computes_what_it_did(path):
+    """Each is that release's pickle of the saved model beside it, after it had made predictions.
+
+    Arrays and tables in it are rebuilt from lists, so that it suits any NumPy and pandas.
+    """
+    model = pickle.loads(gzip.decompress(path.read_bytes()))
+    expected = np.load(path.with_name(path.name.replace(".pickle.gz", ".npz")))
+    assert_computes_what_it_did(model, expected)
 
 
 if __name__ == "__main__":

@@ -44,10 +44,10 @@ class JointLogitEstimator(JointLogit):
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
         _labels.check_two_columns(y)
-        self._layout["labels"] = [_labels.learn_labels(y[name]) for name in y.columns]
-        self._report["facts"]["Positive labels"] = ", ".join(
+        self._layout.labels = [_labels.learn_labels(y[name]) for name in y.columns]
+        self._report.facts["Positive labels"] = ", ".join(
             f"{name} = {labels[1]!r}"
-            for name, labels in zip(y.columns, self._layout["labels"], strict=True)
+            for name, labels in zip(y.columns, self._layout.labels, strict=True)
         )
         if self.unit is not None:
             self._cached_panel = self._panel(X)
@@ -63,8 +63,8 @@ class JointLogitEstimator(JointLogit):
         raise NotImplementedError
 
     def _layout_from_names(self, names: Sequence[str]) -> None:
-        terms = self._layout["terms"]
-        self._layout["labels"] = [[0, 1], [0, 1]]
+        terms = self._layout.terms
+        self._layout.labels = [[0, 1], [0, 1]]
         for block in terms.keys() & {*GAMMAS, "kappa"}:
             del terms[block]
         terms["rho"] = [INTERCEPT, *(term for term in self._terms("rho") if term != INTERCEPT)]
@@ -111,7 +111,7 @@ class JointLogitEstimator(JointLogit):
     def _equations(self, X: pd.DataFrame, lag: IntArray) -> list[list[np.ndarray]]:
         """Return the columns of a pooled model's two indices, and those of rho."""
         blocks = [self._terms(block) for block in ("beta_1", "beta_2", GAMMAS[0], "rho")]
-        columns = read_columns(X, sum(blocks, []), self._layout["levels"])
+        columns = read_columns(X, sum(blocks, []), self._layout.levels)
         x1, x2, g, r = ([columns[term] for term in terms] for terms in blocks)
         lags = [column * (lag & bit > 0) for bit in (2, 1) for column in g]
         return [x1 + lags, x2 + lags, r]
@@ -123,7 +123,7 @@ class JointLogitEstimator(JointLogit):
             return
         empty = np.flatnonzero(np.bincount(sample.cell, minlength=4) == 0)
         if len(empty) and "rho" not in dict(self.fixed if self.fixed is not None else {}):
-            pair = _labels.joint_labels(self._layout["labels"])[empty[0]].tolist()
+            pair = _labels.joint_labels(self._layout.labels)[empty[0]].tolist()
             raise ValueError(
                 f"rho is not identified: no row has the outcomes {tuple(pair)}, so its estimate "
                 "would be infinite. Use a larger sample, or hold it with fixed={'rho': ...}."
@@ -171,7 +171,7 @@ class JointLogitEstimator(JointLogit):
         effects, theta = fit_effects(h, weights, theta, box, self._n_effects)
         self._set_effects(effects)
         if lacking:
-            self._layout["working_rho"] = float(theta[-1])
+            self._layout.working_rho = float(theta[-1])
 
     def _auto_cov_type(self) -> str:
         pooled_panel = self.unit is not None and not self._n_effects
@@ -181,12 +181,12 @@ class JointLogitEstimator(JointLogit):
         return "log-likelihood of two binary outcomes" + ", per unit" * (self.unit is not None)
 
     def _on_params(self) -> None:
-        self.classes_ = _labels.joint_labels(self._layout["labels"])
-        self.positive_labels_ = [labels[1] for labels in self._layout["labels"]]
+        self.classes_ = _labels.joint_labels(self._layout.labels)
+        self.positive_labels_ = [labels[1] for labels in self._layout.labels]
         if self._n_effects:
             table = self._effects().describe()
-            if "working_rho" in self._layout:
-                table["rho"] = self._layout["working_rho"]
+            if self._layout.working_rho is not None:
+                table["rho"] = self._layout.working_rho
             if self._terms(GAMMAS[0]):
                 table.index = pd.Index([f"{a}, {b}" for a, b in self.classes_], name="initial")
             self.effects_distribution_ = table if self._terms(GAMMAS[0]) else table[:1]

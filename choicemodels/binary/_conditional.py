@@ -16,8 +16,8 @@ from choicemodels.binary._histories import Histories, distinct
 from choicemodels.core._checks import check_memory
 from choicemodels.core._design import gram
 from choicemodels.core._problem import Sample
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 NO_LIKELIHOOD = (

@@ -140,13 +140,13 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
 
     def _set_gamma_terms(self, terms: list[str]) -> None:
         blocks = [*GAMMAS, "kappa"] if self._n_effects == 1 else GAMMAS
-        self._layout["terms"] |= {block: list(terms) for block in blocks}
+        self._layout.terms |= {block: list(terms) for block in blocks}
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
         super()._learn_layout(X, y)
         self._learn_terms(X, GAMMAS[0], _frames.as_list(self.gamma_features))
         self._set_gamma_terms(self._terms(GAMMAS[0]))
-        for block, terms in self._layout["terms"].items():
+        for block, terms in self._layout.terms.items():
             if twice := set(terms) & set(self._lag_columns(X)):
                 raise ValueError(
                     f"{twice.pop()!r} is a lagged outcome, whose effects are the gammas. Leave it "
@@ -158,7 +158,7 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
         short = self._n_effects == 2 and not (follows[2:] & follows[1:-1] & follows[:-2]).any()
         unwanted = self._n_effects and self._has_likelihood and self.rho_method is None
         if (short or unwanted) and self._free_rhos():
-            self._layout["terms"]["rho"] = []
+            self._layout.terms["rho"] = []
 
     def _notice_period_effects(self, X: pd.DataFrame) -> None:
         """Warn of covariates that depend on the period alone."""
@@ -189,7 +189,7 @@ class DynamicSchmidtStrauss(JointLogitEstimator):
         terms = [term for block in (*GAMMAS, "kappa") for term in listed.get(block, [])]
         self._set_gamma_terms(list(dict.fromkeys([INTERCEPT, *terms])))
         if self._n_effects and "rho" not in {*names, *listed}:
-            self._layout["terms"]["rho"], self._layout["working_rho"] = [], 0.0
+            self._layout.terms["rho"], self._layout.working_rho = [], 0.0
 
     def _check_periods(self, sample: EffectsSample) -> None:
         h = sample.histories

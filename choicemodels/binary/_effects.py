@@ -19,8 +19,8 @@ from choicemodels.core import _frames
 from choicemodels.core._design import gram
 from choicemodels.core._panel import Panel, per_unit
 from choicemodels.numerics._box import Box
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives, maximize
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _LARGEST_LOADING = 10.0

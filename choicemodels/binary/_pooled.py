@@ -16,8 +16,8 @@ from choicemodels.binary._pooled_kernels import group_scores, three_grams
 from choicemodels.core import _frames
 from choicemodels.core._design import INTERCEPT, design_matrix
 from choicemodels.core._problem import Problem, Sample
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives, maximize
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _CACHED_VALUES = 2**17  # A piece has about this many, to stay in the processor's cache.

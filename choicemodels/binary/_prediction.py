@@ -1,6 +1,7 @@
 """What the two estimators do with data once they have parameter values."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,28 @@ from choicemodels.binary._simulate import roll_forward
 from choicemodels.core import StructuralEstimator, _frames, estimator
 from choicemodels.core._panel import Panel
 from choicemodels.core._parallel import simulation_generator
+from choicemodels.core._state import Layout
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _BLOCK = 2**17
 
 
+@dataclass
+class BinaryLayout(Layout):
+    """Each outcome's two labels, and the working distribution of fixed effects."""
+
+    labels: list[list[Any]] = field(default_factory=list)
+    effects_mean: FloatArray = field(default_factory=lambda: np.zeros(0))
+    effects_root: FloatArray = field(default_factory=lambda: np.zeros(0))
+    working_rho: float | None = None
+
+
 @estimator
 class JointLogit(StructuralEstimator):
     """The arguments that both estimators have, and their predictions and simulations."""
+
+    _layout_type = BinaryLayout
+    _layout: BinaryLayout = field(init=False)
 
     features_1: Sequence[str | int] | None = None
     features_2: Sequence[str | int] | None = None
@@ -54,7 +69,7 @@ class JointLogit(StructuralEstimator):
     def _cells(self, frame: pd.DataFrame, names: Sequence[str]) -> IntArray:
         """Return the cell that two columns of labels give; zero if there are no columns."""
         cell = np.zeros(len(frame), np.int8)
-        for name, labels in zip(names, self._layout["labels"], strict=False):
+        for name, labels in zip(names, self._layout.labels, strict=False):
             cell = 2 * cell + _labels.encode(_frames.get_column(frame, name), labels)
         return cell
 
@@ -69,14 +84,15 @@ class JointLogit(StructuralEstimator):
             rows = slice(start, start + _BLOCK)
             covariates = self._covariates(X.iloc[rows])
             base[:, rows], gamma[:, rows] = covariates.base(theta), covariates.gamma(theta)
-        base[2] += self._layout.get("working_rho", 0.0)
+        base[2] += self._layout.working_rho or 0.0
         return base, gamma
 
     def _effects(self) -> Effects:
-        return Effects(self._layout["effects_mean"], self._layout["effects_root"])
+        return Effects(self._layout.effects_mean, self._layout.effects_root)
 
     def _set_effects(self, effects: Effects) -> None:
-        self._layout |= {"effects_mean": effects.mean, "effects_root": effects.root}
+        self._layout.effects_mean = effects.mean
+        self._layout.effects_root = effects.root
 
     def _check_effects(self, effects: Any) -> None:
         if effects is not None and not self._n_effects:
@@ -170,11 +186,11 @@ class JointLogit(StructuralEstimator):
                 frame[name] = values
         else:
             cell = draw_cells(base, rng)
-        names = self._layout["outcomes"] or ["y_1", "y_2"]
-        if not self._layout["outcomes"] and lagged and all(n.endswith("_lag") for n in lagged):
+        names = self._layout.outcomes or ["y_1", "y_2"]
+        if not self._layout.outcomes and lagged and all(n.endswith("_lag") for n in lagged):
             names = [name.removesuffix("_lag") for name in lagged]
         return frame, pd.DataFrame(self._decode(cell, names), index=frame.index)
 
     def _decode(self, cell: IntArray, names: Sequence[str]) -> dict[str, Any]:
-        columns = zip(names, (cell >> 1, cell & 1), self._layout["labels"], strict=True)
+        columns = zip(names, (cell >> 1, cell & 1), self._layout.labels, strict=True)
         return {name: _labels.decode(values, labels) for name, values, labels in columns}

@@ -23,7 +23,7 @@ from choicemodels.binary._effects import Effects, odds_of
 from choicemodels.binary._histories import Histories
 from choicemodels.binary._model import add_lag_effects
 from choicemodels.binary._projection_kernels import coefficients, ridge_residuals, working_scores
-from choicemodels.numerics._jit import map_chunks
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # Where rho is left out the exact moments do not involve it, but those that the ridge admits may.

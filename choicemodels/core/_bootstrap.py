@@ -1,6 +1,6 @@
 """The nonparametric bootstrap."""
 
-import warnings
+from abc import ABC
 from collections import Counter
 from typing import Any
 
@@ -12,41 +12,30 @@ from sklearn.exceptions import ConvergenceWarning
 from choicemodels.core._parallel import as_generator, run_tasks, spawn_seeds
 from choicemodels.core._parameters import errors_of_types, match_types
 from choicemodels.core._problem import Problem
-from choicemodels.core._warnings import warn
+from choicemodels.core._starts import WarmStart
+from choicemodels.core._state import Report
+from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.numerics._types import FloatArray, IntArray
 
 
-class BootstrapMixin:
-    """Standard errors from refits on resampled units or clusters: ``cov_type="bootstrap"``.
-
-    Each replication is a whole new fit, first steps included, with a resample expressed as
-    weights. It starts at the estimate, and its latent types are renumbered to match. One that
-    raises a ValueError, does not converge or loses the identification of a parameter is counted,
-    reported and left out. Every estimator in the package has this mixin.
-
-    Attributes
-    ----------
-    bootstrap_params_ : pandas.DataFrame
-        The estimates of the replications that succeeded, indexed by replication.
-    n_bootstrap_failed_ : int
-        The number that failed.
-    """
+class Resampling:
+    """The bootstrap, which `StructuralEstimator` and `BootstrapMixin` both inherit."""
 
     n_bootstrap: int
     n_jobs: int | None
     random_state: Any
     verbose: int
     params_: pd.Series
-    _report: dict[str, Any]
+    _report: Report
 
     def _for_refit(self) -> Any:
         """Return an unfitted copy that starts at the estimate and skips the covariance.
 
         Parameters on a bound or without identification take their default start, since the
-        gradient may vanish where they are. A model overrides this to skip restarts, or to keep
-        its set of parameters on a resample.
+        gradient may vanish where they are. A model overrides this to keep its set of parameters
+        on a resample.
         """
-        start = self.params_.drop(list(self._report["status"])).to_dict()
+        start = WarmStart(self.params_.drop(list(self._report.status)).to_dict())
         return clone(self).set_params(start=start, cov_type=None, n_jobs=1, verbose=0)
 
     def _bootstrap(self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem) -> FloatArray:
@@ -72,7 +61,7 @@ class BootstrapMixin:
                 failures[outcome] += 1
             elif set(outcome[0].index) != set(self.params_.index):
                 failures["The resample lacks a level or a period."] += 1
-            elif lost := [n for n in outcome[1] if n not in self._report["status"]]:
+            elif lost := [n for n in outcome[1] if n not in self._report.status]:
                 failures[f"The resample does not identify {', '.join(lost)}."] += 1
             else:
                 rows[replication] = outcome[0]
@@ -90,13 +79,33 @@ class BootstrapMixin:
                 "and are left out, which can make the standard errors too small. The most common "
                 f"cause: {failures.most_common(1)[0][0]}"
             )
-            self._report["notes"].append(message)
+            self._report.notes.append(message)
             warn(message, ConvergenceWarning)
         return (
             draws.cov().to_numpy(copy=True)
             if len(rows) > 1
             else np.full(2 * draws.shape[1:], np.nan)
         )
+
+
+class BootstrapMixin(Resampling, ABC):
+    """Standard errors from refits on resampled units or clusters: ``cov_type="bootstrap"``.
+
+    Each replication is a whole new fit, first steps included, with a resample expressed as
+    weights. It starts at the estimate, and its latent types are renumbered to match. One that
+    raises a ValueError, does not converge or loses the identification of a parameter is counted,
+    reported and left out.
+
+    Every `StructuralEstimator` has the bootstrap, and counts as an instance of this class. List
+    the mixin among the bases, in either order, to say that a class relies on it.
+
+    Attributes
+    ----------
+    bootstrap_params_ : pandas.DataFrame
+        The estimates of the replications that succeeded, indexed by replication.
+    n_bootstrap_failed_ : int
+        The number that failed.
+    """
 
 
 def resampled_groups(problem: Problem) -> IntArray | None:
@@ -127,8 +136,7 @@ def _replicate(
     rng = as_generator(seed)
     drawn = resample(weights, groups, rng)
     model = clone(template).set_params(random_state=int(rng.integers(2**32)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with hold_warnings(), np.errstate(all="ignore"):
         try:
             model.fit(X, y, drawn if unit_of_row is None else drawn[unit_of_row])
         except (ValueError, ArithmeticError) as error:

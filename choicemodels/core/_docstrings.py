@@ -11,9 +11,17 @@ weight_type : {"frequency", "sampling"}, default="frequency"
     Frequency weights repeat units. Sampling weights give sandwich errors, and their scale does
     not matter.
 start : dict, optional
-    Starting values for any of the parameters.
+    Starting values for any of the parameters. The default start is tried too, and the better
+    result is kept.
 fixed : dict, optional
     Values at which to hold any of the parameters.
+equal : list of list of str, default=()
+    Parameters that share one value, as ``[["alpha_1", "alpha_2"]]``. Names of blocks tie their
+    coefficients by position. It needs a fit that maximises a likelihood.
+n_init : int, optional
+    The number of starts to try. None is the estimator's own choice.
+checks : bool, default=True
+    Whether `fit` runs `check_fit`, and warns where the model misses the data.
 max_iter : int, optional
     The most iterations. None is the method's default: 300 for maximum likelihood and 2,000 for
     stochastic EM.
@@ -41,6 +49,11 @@ n_iter_ : int
     The number of iterations.
 history_ : pandas.DataFrame
     A row for each iteration.
+starts_ : pandas.DataFrame
+    A row for each start: its ``loglik``, ``converged``, ``n_iter``, whether it was ``kept``, its
+    ``origin``, and the ``failure`` for which it was dropped, if any.
+fit_checks_ : pandas.DataFrame
+    `check_fit` on the training data; empty with ``checks=False``.
 score_kind_ : str
     What `score` measures. Only equal kinds can be ranked."""
 

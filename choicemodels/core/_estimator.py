@@ -1,7 +1,8 @@
 """The base class of every estimator: the shared arguments, and the steps of `fit`."""
 
 import inspect
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -11,24 +12,40 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core import _frames
-from choicemodels.core._bootstrap import BootstrapMixin
+from choicemodels.core._bootstrap import BootstrapMixin, Resampling
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._covariance import (
     NotAMaximumError,
     identified_directions,
     likelihood_covariance,
 )
+from choicemodels.core._delta import covariance_root
 from choicemodels.core._docstrings import SHARED_SECTIONS
+from choicemodels.core._fit_checks import CheckData, FitCheck, checks_table, misfit_message
+from choicemodels.core._hooks import required_when_used
 from choicemodels.core._likelihood import maximum_likelihood
 from choicemodels.core._model import Model
 from choicemodels.core._panel import factorize, per_unit
-from choicemodels.core._parameters import make_box, read_values
+from choicemodels.core._parallel import as_generator
+from choicemodels.core._parameters import Parameter, make_box, read_values
 from choicemodels.core._problem import Estimate, Problem, Sample
 from choicemodels.core._split_units import remember_units
-from choicemodels.core._warnings import IdentificationWarning, warn
+from choicemodels.core._starts import (
+    DEFAULT,
+    RANDOM,
+    YOURS,
+    Start,
+    WarmStart,
+    keep_best,
+    random_start,
+    run_starts,
+)
+from choicemodels.core._state import Report, no_checks
+from choicemodels.core._ties import read_ties, share_fixed, share_values, tie_box, tied_groups
+from choicemodels.core._warnings import IdentificationWarning, MisfitWarning, warn
 from choicemodels.core._weights import read_weights, unit_weights
-from choicemodels.numerics._jit import one_blas_thread
-from choicemodels.numerics._types import FloatArray
+from choicemodels.numerics._threads import one_blas_thread
+from choicemodels.numerics._types import FloatArray, IntArray
 
 T = TypeVar("T")
 
@@ -60,7 +77,7 @@ def estimator(cls: type[T]) -> type[T]:
 
 
 @estimator
-class StructuralEstimator(BootstrapMixin, Model):
+class StructuralEstimator(Resampling, Model):
     """The base class of every estimator; by default it fits by maximum likelihood.
 
     A subclass writes ``_learn_layout``, ``_parameters``, ``_make_sample``, ``_start`` and
@@ -81,6 +98,9 @@ class StructuralEstimator(BootstrapMixin, Model):
     weight_type: str = "frequency"
     start: Mapping[str, float] | None = None
     fixed: Mapping[str, float] | None = None
+    equal: Sequence[Sequence[str]] = ()
+    n_init: int | None = None
+    checks: bool = True
     max_iter: int | None = None
     tol: float | None = None
     n_jobs: int | None = None
@@ -98,6 +118,8 @@ class StructuralEstimator(BootstrapMixin, Model):
         check_option("cov_type", self.cov_type, ("auto", *_COV_LABELS, "bootstrap", None))
         check_option("weight_type", self.weight_type, ("frequency", "sampling"))
         check_number("n_bootstrap", self.n_bootstrap, at_least=2, integer=True)
+        check_number("n_init", self.n_init, at_least=1, integer=True, optional=True)
+        check_option("checks", self.checks, (True, False))
         check_number("max_iter", self.max_iter, at_least=1, integer=True, optional=True)
         check_number("tol", self.tol, at_least=0, optional=True)
         check_number("n_jobs", self.n_jobs, integer=True, optional=True)
@@ -116,12 +138,54 @@ class StructuralEstimator(BootstrapMixin, Model):
     def _check_estimable(self, sample: Any, weights: FloatArray) -> None:
         """Raise a ValueError for data that can be scored but cannot be fitted."""
 
+    @required_when_used
+    @abstractmethod
     def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
         """Return starting values. Those in ``given`` that are not NaN will replace them."""
-        raise NotImplementedError
+
+    def _completed(self, problem: Problem, given: FloatArray) -> FloatArray:
+        """Return ``given`` with the model's own starting values in place of NaN."""
+        if np.isnan(given).any():
+            given = np.where(np.isnan(given), self._start(problem, given.copy()), given)
+        return share_values(given, problem.box.leader)
+
+    def _random_start(
+        self, problem: Problem, default: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """Draw one of the further starts that ``n_init`` asks for."""
+        return random_start(default, problem.box, rng)
+
+    def _default_n_init(self) -> int:
+        """Return the number of starts that ``n_init=None`` stands for."""
+        return 1
+
+    def _starts(self, problem: Problem, given: FloatArray) -> list[Start]:
+        """List the starts: the user's, the default and random ones. A model may add its own."""
+        starts = []
+        if self._is_refit or not np.isnan(given[problem.box.free]).all():
+            starts.append(Start(YOURS, self._completed(problem, given)))
+        if self._is_refit:
+            return starts
+        default = self._completed(problem, np.where(problem.box.free, np.nan, given))
+        starts.append(Start(DEFAULT, default))
+        if count := max((self.n_init or self._default_n_init()) - len(starts), 0):
+            rng = as_generator(self.random_state)
+            for _ in range(count):
+                drawn = np.where(problem.box.free, self._random_start(problem, default, rng), given)
+                starts.append(Start(RANDOM, share_values(drawn, problem.box.leader)))
+        return starts
+
+    def _search(self, problem: Problem, given: FloatArray) -> Estimate:
+        """Estimate from every start, set ``starts_``, and return the best estimate."""
+        return keep_best(self, run_starts(self, problem, self._starts(problem, given)))
+
+    @property
+    def _is_refit(self) -> bool:
+        """Whether this fit is one of many that start from an estimate, as in the bootstrap."""
+        return isinstance(self.start, WarmStart)
 
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
-        """Run the estimation method."""
+        """Run the estimation method from one start."""
         return maximum_likelihood(
             problem, start, max_iter=self.max_iter, tol=self.tol, verbose=self.verbose
         )
@@ -141,6 +205,10 @@ class StructuralEstimator(BootstrapMixin, Model):
     def _cov_label(self, kind: str) -> str:
         """Name an analytic covariance for the summary."""
         return _COV_LABELS[kind]
+
+    def _fit_checks(self, data: CheckData) -> Iterable[FitCheck]:
+        """Compare the data with what the model expects, usually through ``data.compare``."""
+        return ()
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Estimate the parameters and their covariance.
@@ -164,15 +232,73 @@ class StructuralEstimator(BootstrapMixin, Model):
             with one_blas_thread() if self._own_threads else nullcontext():
                 self._check_arguments()
                 frame, outcomes, problem, given = self._set_up(X, y, sample_weight)
-                if np.isnan(given).any():
-                    given = np.where(np.isnan(given), self._start(problem, given.copy()), given)
-                estimate = self._estimate(problem, given)
+                estimate = self._search(problem, given)
                 problem = self._record(problem, estimate)
                 self._infer(frame, outcomes, problem, estimate)
+                if self.checks and not self._is_refit:
+                    self._record_checks(frame, outcomes, problem)
         except BaseException:
             self._forget()
             raise
         return self
+
+    def check_fit(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
+        """Compare features of the data with what the model expects of them.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array
+            Data laid out as for `fit`: the training data, or new data.
+        sample_weight : array of shape (n_rows,), optional
+            As for `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each check, with ``observed``, ``expected``, ``p_value`` and ``flagged``. A
+            row is flagged if its gap is both significant and large enough to matter.
+        """
+        frame, outcomes = self._read_data(X, y)
+        weights = read_weights(X, sample_weight)
+        frame, outcomes, weights = _rows_with_weight(frame, outcomes, weights)
+        sample = self._make_sample(frame, outcomes)
+        sampling = self.weight_type == "sampling"
+        parameters = self._parameters()
+        problem = Problem(
+            sample,
+            unit_weights(weights, sample, sampling=sampling),
+            [p.name for p in parameters],
+            make_box(parameters),
+            self._clusters(frame, sample),
+            sampling,
+        )
+        with np.errstate(all="ignore"):
+            same_size = np.isclose(problem.weights.sum(), self._report.n_units, rtol=1e-12)
+            training = same_size and np.isclose(
+                problem.log_likelihood(self._theta), self.loglik_, rtol=1e-7
+            )
+        return checks_table(self._run_checks(frame, outcomes, problem, bool(training)))
+
+    def _run_checks(
+        self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem, training: bool
+    ) -> list[FitCheck]:
+        efficient = training and self._maximises_likelihood() and not self._needs_sandwich()
+        root = covariance_root(self)
+        if efficient and self._report.cov_type != "hessian":
+            # Only the inverse Hessian is precise enough to subtract; nothing is conservative.
+            root = root[:, :0]
+        with np.errstate(all="ignore"):
+            return list(self._fit_checks(CheckData(X, y, problem, self._theta, root, efficient)))
+
+    def _record_checks(self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem) -> None:
+        """Set ``fit_checks_``, and warn of a misfit unless the fit itself has failed."""
+        if not (checks := self._run_checks(X, y, problem, training=True)):
+            return
+        self.fit_checks_ = checks_table(checks)
+        count = int(self.fit_checks_["flagged"].sum())
+        self._report.facts["Checks of fit"] = f"{count or 'none'} of {len(checks)} flagged"
+        if count and self.converged_:
+            self._complain(misfit_message(checks), MisfitWarning)
 
     def _forget(self) -> None:
         """Drop what an earlier fit left, but not the attributes that scikit-learn manages."""
@@ -186,22 +312,25 @@ class StructuralEstimator(BootstrapMixin, Model):
         """Validate everything, and return the data, the problem and the values given."""
         frame = _frames.as_frame(X)
         named = any(isinstance(name, str) for name in getattr(X, "columns", ()))
-        self._layout = {"columns": list(frame.columns), "named": named, "terms": {}, "levels": {}}
-        self._report = {"facts": {}, "notes": [], "status": {}}
+        self._layout = self._layout_type(columns=list(frame.columns), named=named)
+        self._report = Report()
         outcomes = self._read_y(X, y, frame)
-        self._layout["outcomes"] = list(outcomes.columns)
+        self._layout.outcomes = list(outcomes.columns)
         weights = read_weights(X, sample_weight)
         for name in self._role_columns(frame):
             _frames.get_column(frame, name)
         dropped = {}
-        if weights is not None and not (keep := weights.to_numpy() > 0).all():
+        if weights is not None and not weights.to_numpy().all():
             dropped["zero weight"] = self._count_weightless(frame, weights)
-            frame, outcomes, weights = frame[keep], outcomes[keep], weights[keep]
+        frame, outcomes, weights = _rows_with_weight(frame, outcomes, weights)
 
         self._learn_layout(frame, outcomes)
         parameters = self._parameters()
-        fixed = read_values(self.fixed, parameters, "fixed")
-        given = np.where(np.isnan(fixed), read_values(self.start, parameters, "start"), fixed)
+        names = [p.name for p in parameters]
+        leader = self._read_ties(parameters)
+        fixed = share_fixed(read_values(self.fixed, parameters, "fixed"), leader, names)
+        start = share_values(read_values(self.start, parameters, "start"), leader)
+        given = np.where(np.isnan(fixed), start, fixed)
         sample = self._make_sample(frame, outcomes)
         sampling = self.weight_type == "sampling"
         w = unit_weights(weights, sample, sampling=sampling)
@@ -213,8 +342,7 @@ class StructuralEstimator(BootstrapMixin, Model):
         if np.count_nonzero(w) == 1 and sample.unit_of_row is None:
             raise ValueError("There is only one sample point to fit. Give more rows.")
         self._check_estimable(sample, w)
-        box = make_box(parameters, ~np.isnan(fixed), sample.moments(w))
-        names = [p.name for p in parameters]
+        box = tie_box(make_box(parameters, ~np.isnan(fixed), sample.moments(w)), leader)
         problem = Problem(sample, w, names, box, self._clusters(frame, sample), sampling)
         if problem.n_clusters == 1:
             raise ValueError(f"cluster={self.cluster!r} has a single value. Use finer clusters.")
@@ -223,12 +351,30 @@ class StructuralEstimator(BootstrapMixin, Model):
         remember_units(self, frame, sample)
         return frame, outcomes, problem, given
 
+    def _allows_ties(self) -> bool:
+        """Return whether the method maximises an objective in which parameters can be tied."""
+        return self._maximises_likelihood()
+
+    def _read_ties(self, parameters: Sequence[Parameter]) -> IntArray | None:
+        leader = read_ties(self.equal, parameters)
+        if leader is None:
+            return None
+        if not self._allows_ties():
+            raise ValueError(
+                "equal= needs a fit that maximises a likelihood, which this method does not. "
+                "Choose one that does, or test the equality with wald_test."
+            )
+        self._report.ties = [[parameters[j].name for j in group] for group in tied_groups(leader)]
+        listed = "; ".join(" = ".join(group) for group in self._report.ties)
+        self._report.notes.append(f"Tied to one value: {listed}.")
+        return leader
+
     def _count_weightless(self, X: pd.DataFrame, weights: pd.Series) -> int:
         unit = getattr(self, "unit", None)
         units = None if unit is None else factorize(X[self._column(X, unit, "unit")])[0]
         return int(np.sum(per_unit(weights, weights.to_numpy(), units) == 0))
 
-    def _clusters(self, X: pd.DataFrame, sample: Sample) -> Any:
+    def _clusters(self, X: pd.DataFrame, sample: Sample) -> IntArray | None:
         if self.cluster is None:
             return None
         column = X[self._column(X, self.cluster, "cluster")]
@@ -244,17 +390,18 @@ class StructuralEstimator(BootstrapMixin, Model):
         elif total != count:
             used += f", with frequency weights that sum to {total:,.10g}"
         lost = "; ".join(f"{n:,} ({reason})" for reason, n in dropped.items() if n)
-        self._report["facts"] |= {"Units used": used, "Units dropped": lost or "0"}
-        self._report["n_units"] = total
+        self._report.facts |= {"Units used": used, "Units dropped": lost or "0"}
+        self._report.n_units = total
 
     def _record(self, problem: Problem, estimate: Estimate) -> Problem:
         """Set the fitted attributes, and return the problem with its bounds held."""
-        theta, box, names = estimate.theta, problem.box, np.array(problem.names, dtype=object)
-        if not np.isfinite(theta).all():
-            raise ValueError(
-                f"The estimates of {', '.join(names[~np.isfinite(theta)])} diverged. Give other "
-                "values in start=, or fit a simpler model."
-            )
+        estimate.require_finite(problem.names)
+        theta = estimate.theta
+        box = problem.box
+        names = np.array(problem.names, dtype=object)
+        if box.leader is not None and not np.allclose(theta, theta[box.leader], rtol=1e-9):
+            raise ValueError("This method cannot keep parameters tied. Leave out equal=.")
+        self.fit_checks_ = no_checks()
         self._set_theta(theta)
         self.loglik_ = problem.log_likelihood(theta) if estimate.loglik is None else estimate.loglik
         self.history_ = pd.DataFrame(estimate.history)
@@ -262,36 +409,37 @@ class StructuralEstimator(BootstrapMixin, Model):
         self.history_.index = pd.RangeIndex(1, self.n_iter_ + 1, name="iteration")
         self.converged_ = bool(estimate.converged)
         report = self._report
-        report["facts"] = {
+        report.unbounded = estimate.unbounded
+        report.facts = {
             "Method": estimate.method,
-            **report["facts"],
+            **report.facts,
             "Log-likelihood": "none" if np.isnan(self.loglik_) else f"{self.loglik_:,.3f}",
             "Converged": f"{'yes' if self.converged_ else 'NO'}, after {self.n_iter_} iterations",
             **estimate.facts,
         }
-        report["notes"] += estimate.notes
+        report.notes += estimate.notes
         if not self.converged_:
             self._complain(f"The fit did not converge. {estimate.advice}", ConvergenceWarning)
 
         bound = (
             box.on_bound(theta) if estimate.held is None else box.on_bound(theta) | estimate.held
         )
-        report["status"] |= dict.fromkeys(names[~box.free], "fixed")
-        report["status"] |= dict.fromkeys(names[box.free & bound], "at bound")
+        report.status |= dict.fromkeys(names[~box.free], "fixed")
+        report.status |= dict.fromkeys(names[box.free & bound], "at bound")
         if listed := self._with_status("at bound"):
-            report["notes"].append(
+            report.notes.append(
                 f"On a bound, where the normal approximation fails: {', '.join(listed)}. Analytic "
                 "standard errors of the other parameters treat these as known."
             )
         if estimate.unidentified is not None:
-            report["status"] |= dict.fromkeys(names[estimate.unidentified], "not identified")
+            report.status |= dict.fromkeys(names[estimate.unidentified], "not identified")
             bound = bound | estimate.unidentified
         problem = replace(problem, box=box.holding(bound))
         if estimate.at is not None and estimate.at.finite():
             _, flat, condition = identified_directions(estimate.at.curvature, problem.box)
-            report["facts"]["Condition number"] = f"{condition:.1e}"
+            report.facts["Condition number"] = f"{condition:.1e}"
             if flat.any():
-                report["status"] |= dict.fromkeys(names[flat], "not identified")
+                report.status |= dict.fromkeys(names[flat], "not identified")
                 self._complain(
                     f"The data do not identify {', '.join(names[flat])}: the likelihood is flat "
                     "along them. If an estimate is extreme this is separation, where a covariate "
@@ -303,7 +451,7 @@ class StructuralEstimator(BootstrapMixin, Model):
 
     def _complain(self, message: str, category: type[Warning]) -> None:
         """Warn during `fit`, and repeat the warning in the summary."""
-        self._report["notes"].append(message)
+        self._report.notes.append(message)
         warn(message, category)
 
     def _infer(
@@ -311,8 +459,8 @@ class StructuralEstimator(BootstrapMixin, Model):
     ) -> None:
         """Set the covariance, with NaN for each parameter that has a status."""
         kind = self._auto_cov_type() if self.cov_type == "auto" else self.cov_type
-        self._report["cov_type"] = kind
-        facts = self._report["facts"]
+        self._report.cov_type = kind
+        facts = self._report.facts
         if kind is None:
             facts["Standard errors"] = "not computed"
             return
@@ -343,6 +491,17 @@ class StructuralEstimator(BootstrapMixin, Model):
         elif kind in ("robust", "bootstrap") and problem.sample.unit_of_row is not None:
             label += ", clustered on the unit"
         facts["Standard errors"] = label
-        flagged = self.params_.index.isin(list(self._report["status"]))
+        flagged = self.params_.index.isin(list(self._report.status))
         cov[flagged, :] = cov[:, flagged] = np.nan
         self._set_cov((cov + cov.T) / 2)
+
+
+BootstrapMixin.register(StructuralEstimator)  # type: ignore[type-abstract]
+
+
+def _rows_with_weight(
+    X: pd.DataFrame, y: pd.DataFrame, weights: pd.Series | None
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series | None]:
+    if weights is None or (keep := weights.to_numpy() > 0).all():
+        return X, y, weights
+    return X[keep], y[keep], weights[keep]

@@ -1,17 +1,19 @@
 """The inner fixed-point solver of a sequential estimator."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from choicemodels.core._checks import check_memory, check_number, check_option
+from choicemodels.core._problem import Estimate, Problem
 from choicemodels.numerics._fixed_point import (
     METHODS,
     MOST_STEPS,
     SMALL,
     FixedPoint,
+    FunctionEquation,
     Solved,
     solve,
 )
@@ -76,6 +78,33 @@ class InnerSolver:
             return solve(problem, x, "direct", 1, tol)
         return solve(problem, x, method, None if full else self.q, tol)
 
+    def fixed_point(
+        self, function: Callable[[FloatArray], FloatArray], start: FloatArray, *, full: bool = True
+    ) -> FloatArray:
+        """Solve ``x = function(x)`` for a vector ``x``.
+
+        Parameters
+        ----------
+        function : callable
+            Maps a vector to one of the same length.
+        start : ndarray
+            The first guess.
+        full : bool, default=True
+            False takes only ``q`` steps, as one iteration of a sequential estimator does.
+
+        Returns
+        -------
+        ndarray
+            The solution; all NaN if ``full`` and none was found, so that an optimiser steps back.
+        """
+        x = np.array(start, dtype=float)[None]
+        found = self.run(FunctionEquation(function, x.shape[1]), x, full=full)
+        if not full:
+            self.adapt([found])
+        elif not found.after <= 1e-9:
+            return np.full(x.shape[1], np.nan)
+        return found.x[0]
+
     def adapt(self, results: Iterable[Solved]) -> None:
         """Raise ``q`` if one of an iteration's truncated solves did not halve its residual.
 
@@ -88,12 +117,13 @@ class InnerSolver:
             self.stalled = True
 
 
+@dataclass(init=False, repr=False, eq=False, kw_only=True)
 class InnerSolverMixin:
-    """Chooses a fixed-point solver, and runs ``q`` warm-started steps of it.
+    """Gives an estimator the arguments ``solver`` and ``q``, and a solver that follows them.
 
-    An estimator with the arguments ``solver`` and ``q`` calls ``_check_inner_solver()`` among its
-    checks, takes a new solver from ``_inner_solver()`` for each start, and passes the one that it
-    keeps to ``_record_inner_solver``. Only the estimator's own residual shows convergence.
+    List it before `StructuralEstimator`. ``_inner_solver()`` returns a new `InnerSolver`. After a
+    fit the attributes describe the last one that was made, or the one that the estimator passed to
+    ``_record_inner_solver``.
 
     Attributes
     ----------
@@ -106,21 +136,41 @@ class InnerSolverMixin:
         first equation; infinite for one that was abandoned as dominated. Otherwise empty.
     """
 
-    solver: str
-    q: int | None
+    solver: str = "gmres"
+    q: int | None = 4
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()  # type: ignore[misc]
+        self._check_inner_solver()
 
     def _check_inner_solver(self) -> None:
         check_option("solver", self.solver, (*METHODS, "auto"))
         check_number("q", self.q, at_least=1, integer=True, optional=True)
 
     def _inner_solver(self) -> InnerSolver:
-        return InnerSolver(self.solver, None if self.q is None else int(self.q))
+        """Return a new solver with the estimator's ``solver`` and ``q``."""
+        solver = InnerSolver(self.solver, None if self.q is None else int(self.q))
+        if not hasattr(self, "params_"):
+            self._cached_solver = solver
+        return solver
+
+    def _record(self, problem: Problem, estimate: Estimate) -> Problem:
+        used = vars(self).pop("_cached_solver", None)
+        if used is not None and not hasattr(self, "solver_"):
+            estimate.facts |= self._record_inner_solver(used)
+        return super()._record(problem, estimate)  # type: ignore[misc]
 
     def _record_inner_solver(self, used: InnerSolver) -> dict[str, str]:
         """Set the attributes, and return a line for the summary."""
-        self.solver_, self.q_ = "successive" if used.name == "auto" else used.name, used.q
+        self.solver_ = "successive" if used.name == "auto" else used.name
+        self.q_ = used.q
         self.solver_operations_ = pd.Series(used.operations, name="operations", dtype=float)
-        text = self.solver_ + " (fewest operations)" * (self.solver == "auto")
+        text = self.solver_
+        if self.solver == "auto":
+            text += " (fewest operations)"
         text += ", to convergence" if used.q is None else f", q = {self.q}"
-        text += f", raised to {used.q} after stalling" * (used.q != self.q)
-        return {"Inner solver": text + ", and then solved directly" * used.decomposed}
+        if used.q != self.q:
+            text += f", raised to {used.q} after stalling"
+        if used.decomposed:
+            text += ", and then solved directly"
+        return {"Inner solver": text}

@@ -1,6 +1,7 @@
 """A model with parameter values: reading data by name, scoring, and reporting."""
 
 import copy
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -13,9 +14,21 @@ from sklearn.utils.validation import check_is_fitted
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number
 from choicemodels.core._design import INTERCEPT, base_levels, design_matrix, learn_terms
-from choicemodels.core._parameters import Parameter, read_values, terms_by_block
+from choicemodels.core._hooks import required_when_used
+from choicemodels.core._parameters import Parameter, Positions, read_values, terms_by_block
 from choicemodels.core._problem import Sample
 from choicemodels.core._split_units import notice_split_units
+from choicemodels.core._state import (
+    FORMAT_VERSION,
+    VERSION_KEY,
+    Layout,
+    Report,
+    State,
+    Status,
+    from_plain,
+    no_checks,
+    to_plain,
+)
 from choicemodels.core._summary import Summary
 from choicemodels.core._warnings import warn
 from choicemodels.core._weights import read_weights, unit_weights
@@ -25,18 +38,19 @@ from choicemodels.numerics._types import FloatArray
 class Model(BaseEstimator):
     """All that an estimator does once it has parameter values, from `fit` or from the user.
 
-    Its state has three parts, all plain data that `save` can write: the public attributes;
-    ``_layout``, what it learnt from the data besides parameters (terms, levels, grids); and
-    ``_report``, what the summary says about the fit. Any other private attribute is a cache that
-    copies and saved files leave out.
+    Its state has three parts, all plain data that `save` can write: the public attributes, a
+    `Layout` of what it learnt from the data besides parameters, and a `Report` of the fit. An
+    attribute whose name starts with ``_cached`` can be rebuilt, and saved files leave it out.
     """
 
     _roles: ClassVar[tuple[str, ...]] = ()
     """The arguments that name columns which are not covariates, besides ``cluster``."""
 
+    _layout_type: ClassVar[type[Layout]] = Layout
+
     weight_type: str
-    _layout: dict[str, Any]
-    _report: dict[str, Any]
+    _layout: Layout
+    _report: Report
 
     # What a model supplies.
 
@@ -46,17 +60,20 @@ class Model(BaseEstimator):
     def _layout_from_names(self, names: Sequence[str]) -> None:
         """Complete ``_layout`` for `from_params`, which has already read the terms in brackets."""
 
+    @required_when_used
+    @abstractmethod
     def _parameters(self) -> list[Parameter]:
         """List the parameters, from the arguments and ``_layout``."""
-        raise NotImplementedError
 
+    @required_when_used
+    @abstractmethod
     def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> Sample:
         """Validate data for fitting or scoring, and return it as arrays."""
-        raise NotImplementedError
 
+    @required_when_used
+    @abstractmethod
     def _score_kind(self) -> str:
         """Say what `score` measures. Models whose scores can be ranked give the same words."""
-        raise NotImplementedError
 
     def _on_params(self) -> None:
         """Check ``params_`` jointly, and set the attributes that follow from them or the layout."""
@@ -65,12 +82,15 @@ class Model(BaseEstimator):
         """Name the argument that ``simulate`` needs to censor its draws as these data are."""
         return None
 
+    def _migrate(self, state: State, version: int) -> None:
+        """Change stored attributes of format ``version`` into those of the next version."""
+
     # What a model can call.
 
     def _read_X(self, X: Any) -> pd.DataFrame:
         """Check that the model is ready, and return ``X`` as a frame."""
         check_is_fitted(self)
-        columns = self._layout["columns"]
+        columns = self._layout.columns
         frame = _frames.as_frame(X, "X", columns)
         if columns is not None and not hasattr(X, "columns") and frame.shape[1] != len(columns):
             raise ValueError(
@@ -85,7 +105,7 @@ class Model(BaseEstimator):
         return frame, self._read_y(X, y, frame)
 
     def _read_y(self, X: Any, y: Any, frame: pd.DataFrame) -> pd.DataFrame:
-        known = self._layout.get("outcomes")
+        known = self._layout.outcomes
         outcomes = _frames.as_frame(y, "y", known)
         _frames.check_aligned(X, y, "y")
         outcomes.index = frame.index
@@ -95,7 +115,7 @@ class Model(BaseEstimator):
 
     def _column(self, X: pd.DataFrame, column: Any, argument: str) -> str:
         """Return the name of a column given by name, or by its position at `fit`."""
-        return _frames.column_name(self._layout["columns"] or list(X.columns), column, argument)
+        return _frames.column_name(self._layout.columns or list(X.columns), column, argument)
 
     def _role_columns(self, X: pd.DataFrame) -> list[str]:
         """Return the columns that are not covariates unless they are listed as such."""
@@ -120,12 +140,12 @@ class Model(BaseEstimator):
         else:
             argument = f"The list of covariates for {block}"
             columns = [self._column(X, column, argument) for column in _frames.as_list(features)]
-        terms = learn_terms(X, columns, self._layout["levels"])
-        self._layout["terms"][block] = [INTERCEPT] * intercept + terms
+        terms = learn_terms(X, columns, self._layout.levels)
+        self._layout.terms[block] = [INTERCEPT] * intercept + terms
 
     def _terms(self, block: str) -> list[str]:
         """Return the names of the columns of a block's design matrix."""
-        return self._layout["terms"].get(block, [])
+        return self._layout.terms.get(block, [])
 
     def _coefficients(
         self, block: str, *, scale: float = 1.0, bare: bool = False
@@ -142,7 +162,7 @@ class Model(BaseEstimator):
         """Return the design matrix of each block; blocks with the same terms share one."""
         built: dict[tuple[str, ...], FloatArray] = {}
         for terms in dict.fromkeys(tuple(self._terms(block)) for block in blocks):
-            built[terms] = design_matrix(X, terms, self._layout["levels"])
+            built[terms] = design_matrix(X, terms, self._layout.levels)
         return {block: built[tuple(self._terms(block))] for block in blocks}
 
     @property
@@ -151,14 +171,20 @@ class Model(BaseEstimator):
         check_is_fitted(self)
         return np.array(self.params_.to_numpy(), dtype=float)
 
-    def _with_status(self, status: str) -> list[str]:
+    @property
+    def _positions(self) -> Positions:
+        """Where each parameter and each block is in ``theta``."""
+        return Positions(p.name for p in self._parameters())
+
+    def _with_status(self, status: Status) -> list[str]:
         """Return the parameters that are "fixed", "at bound" or "not identified"."""
-        return [name for name, value in self._report["status"].items() if value == status]
+        return [name for name, value in self._report.status.items() if value == status]
 
     def _n_free(self) -> int:
         """Return the number of parameters that were estimated."""
         fixed = self._with_status("fixed")
-        return sum(not p.derived and p.name not in fixed for p in self._parameters())
+        followers = [name for group in self._report.ties for name in group[1:]]
+        return sum(not p.derived and p.name not in fixed + followers for p in self._parameters())
 
     def _set_theta(self, theta: FloatArray) -> None:
         """Set the attributes of a model that has values and, so far, no inference."""
@@ -166,9 +192,9 @@ class Model(BaseEstimator):
         self.params_ = pd.Series(np.array(theta, dtype=float), index=names, name="estimate")
         self._set_cov(np.full((len(names), len(names)), np.nan))
         self.score_kind_ = self._score_kind()
-        if (columns := self._layout["columns"]) is not None:
+        if (columns := self._layout.columns) is not None:
             self.n_features_in_ = len(columns)
-            if self._layout["named"]:
+            if self._layout.named:
                 self.feature_names_in_ = np.array(columns, dtype=object)
         self._on_params()
 
@@ -180,14 +206,19 @@ class Model(BaseEstimator):
 
     def _set_given(self, theta: FloatArray) -> None:
         """Take values that the user gave in place of estimates."""
-        self._report = {
-            "facts": {"Method": "values given, not estimated"},
-            "notes": [],
-            "status": {},
-        }
-        self.loglik_, self.converged_, self.n_iter_ = np.nan, False, 0
+        self._report = Report(facts={"Method": "values given, not estimated"})
+        self.loglik_ = np.nan
+        self.converged_ = False
+        self.n_iter_ = 0
+        self.fit_checks_ = no_checks()
         self.history_ = pd.DataFrame()
         self._set_theta(theta)
+
+    def __getstate__(self) -> State:
+        return {**to_plain(super().__getstate__()), VERSION_KEY: FORMAT_VERSION}
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(from_plain(self, state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "params_")
@@ -223,7 +254,7 @@ class Model(BaseEstimator):
             block: sorted(listed, key=lambda term: term != INTERCEPT)
             for block, listed in terms_by_block(names).items()
         }
-        model._layout = {"columns": None, "outcomes": None, "terms": terms, "levels": {}}
+        model._layout = cls._layout_type(terms=terms)
         model._layout_from_names(names)
         parameters = model._parameters()
         theta = read_values(params, parameters, "params")
@@ -374,12 +405,13 @@ class Model(BaseEstimator):
                 "z": z,
                 "p_value": 2 * ndtr(-np.abs(z)),
                 **interval,
-                "status": [self._report["status"].get(name, "") for name in self.params_.index],
+                "status": [self._report.status.get(name, "") for name in self.params_.index],
             }
         )
-        notes = list(self._report["notes"])
-        if levels := self._layout["levels"]:
+        notes = list(self._report.notes)
+        if levels := self._layout.levels:
             bases = ", ".join(f"{name}={base}" for name, base in base_levels(levels).items())
             notes.append(f"Base levels: {bases}.")
-        facts = {**self._report["facts"], "Score": self.score_kind_}
-        return Summary(type(self).__name__, facts, table, notes, 1 - alpha)
+        facts = {**self._report.facts, "Score": self.score_kind_}
+        misfits = self.fit_checks_[self.fit_checks_["flagged"]]
+        return Summary(type(self).__name__, facts, table, notes, 1 - alpha, misfits)

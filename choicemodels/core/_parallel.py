@@ -6,9 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
-from threadpoolctl import threadpool_limits
 
-from choicemodels.numerics._jit import single_threaded
+from choicemodels.numerics._threads import one_blas_thread, single_threaded
 
 R = TypeVar("R")
 
@@ -62,7 +61,7 @@ def progress(verbose: Any, description: str, total: int | None = None) -> Any:
 
 
 def _in_worker(function: Callable[..., R], task: tuple[Any, ...], config: dict[str, Any]) -> R:
-    with config_context(**config), threadpool_limits(1), single_threaded():
+    with config_context(**config), one_blas_thread(), single_threaded():
         return function(*task)
 
 

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from choicemodels.core._checks import check_number
 from choicemodels.core._design import check_collinearity
 from choicemodels.numerics._box import Box
-from choicemodels.numerics._types import BoolArray, FloatArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 _COEFFICIENT = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
 _TYPED = re.compile(r"type_(\d+):(.*)", re.DOTALL)
@@ -47,6 +47,38 @@ class Parameter:
     scale: float = 1.0
     block: str | None = None
     derived: bool = False
+
+
+class Positions:
+    """Where each parameter, and each block of coefficients, is in the vector ``theta``.
+
+    ``theta[positions["sigma"]]`` is one value, and ``theta[positions.block("beta")]`` a block's.
+
+    Parameters
+    ----------
+    names : list of str
+        The parameters' names, in order.
+    """
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._position = {name: j for j, name in enumerate(names)}
+
+    def __getitem__(self, name: str) -> int:
+        return self._position[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._position
+
+    def __len__(self) -> int:
+        return len(self._position)
+
+    def of(self, names: Iterable[str]) -> IntArray:
+        """Return the positions of several parameters."""
+        return np.array([self._position[name] for name in names], dtype=np.intp)
+
+    def block(self, block: str) -> IntArray:
+        """Return the positions of ``block[...]``, and of an intercept named ``block``."""
+        return self.of(n for n in self._position if n == block or n.startswith(f"{block}["))
 
 
 def terms_by_block(names: Sequence[str]) -> dict[str, list[str]]:

@@ -1,7 +1,9 @@
 """What a model hands to the shared machinery, and what it gets back."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Generic, TypeVar
 
@@ -9,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from choicemodels.core._design import gram
+from choicemodels.core._hooks import required_when_used
+from choicemodels.core._parameters import Positions
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._differences import jacobian
 from choicemodels.numerics._optimize import Derivatives
@@ -41,9 +45,10 @@ class Sample:
     designs: Mapping[str, FloatArray] = MappingProxyType({})
     excluded: Mapping[str, BoolArray] = MappingProxyType({})
 
+    @required_when_used
+    @abstractmethod
     def log_likelihood(self, theta: FloatArray) -> FloatArray:
         """Return each unit's log-likelihood, with all constants; ``-inf`` if it is impossible."""
-        raise NotImplementedError
 
     def scores(self, theta: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """Return each unit's log-likelihood and its gradient; None asks for finite differences."""
@@ -118,6 +123,11 @@ class Problem(Generic[S]):
     box: Box
     clusters: IntArray | None = None
     sampling: bool = False
+
+    @cached_property
+    def positions(self) -> Positions:
+        """Where each parameter and each block is in ``theta``."""
+        return Positions(self.names)
 
     def _included(self, values: FloatArray) -> FloatArray:
         if not self.sample.excluded:
@@ -197,6 +207,10 @@ class Estimate:
         Parameters that the method itself found to be not identified, and has warned about.
     noise : ndarray, optional
         The covariance of simulation error, which is added to an analytic covariance.
+    unbounded : bool
+        Whether the likelihood grows without limit where the method went, as ``advice`` explains.
+    slack : float
+        How far the log-likelihood at ``theta`` may be below the maximum that the method found.
     facts, notes
         Labelled lines for the head of the summary, and sentences for its foot.
     extra : object
@@ -213,6 +227,16 @@ class Estimate:
     held: BoolArray | None = None
     unidentified: BoolArray | None = None
     noise: FloatArray | None = None
+    unbounded: bool = False
+    slack: float = 0.01
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     extra: Any = None
+
+    def require_finite(self, names: Sequence[str]) -> None:
+        """Raise a ValueError that names the parameters whose estimates are not finite."""
+        if lost := [n for n, x in zip(names, self.theta, strict=True) if not np.isfinite(x)]:
+            raise ValueError(
+                f"The estimates of {', '.join(lost)} diverged. Give other values in start=, or "
+                "fit a simpler model."
+            )

@@ -5,6 +5,7 @@ on the completed data. The parameters form a Markov chain, and the estimate is i
 burn-in.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +14,15 @@ import pandas as pd
 
 from choicemodels.core._covariance import identified_directions, invert
 from choicemodels.core._estimator import StructuralEstimator
+from choicemodels.core._hooks import required_when_used
 from choicemodels.core._parallel import as_generator, progress
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.numerics._chains import monte_carlo_error
 from choicemodels.numerics._optimize import Derivatives, newton_step, take_step
 from choicemodels.numerics._types import BoolArray, FloatArray
+
+# Two chains around one maximum have averages whose log-likelihoods are this close.
+_CHAIN_SLACK = 0.5
 
 
 @dataclass
@@ -56,13 +61,15 @@ class SamplerMixin(StructuralEstimator):
         The Monte Carlo standard error of each estimate.
     """
 
+    @required_when_used
+    @abstractmethod
     def _e_step(self, problem: Problem, theta: FloatArray, rng: np.random.Generator) -> Any:
         """Draw the latent variables given the data and ``theta``."""
-        raise NotImplementedError
 
+    @required_when_used
+    @abstractmethod
     def _m_step(self, problem: Problem, latent: Any, theta: FloatArray) -> FloatArray:
         """Estimate on the completed data, moving only the parameters in ``problem.box.free``."""
-        raise NotImplementedError
 
     def _m_step_is_likelihood(self) -> bool:
         """Return whether the chain centres on the maximum-likelihood estimate."""
@@ -72,8 +79,23 @@ class SamplerMixin(StructuralEstimator):
         """Return the length at which the chain is first examined, ``max_iter`` and ``tol``."""
         return 100, 2000, 0.05
 
-    def _uses_sem(self) -> bool:
+    def _beyond_sem(self) -> list[str]:
+        """Name the options in use that stochastic EM does not cover."""
+        return ["equal"] if self.equal is not None and len(self.equal) else []
+
+    def _asks_for_sem(self) -> bool:
         return getattr(self, "method", "sem") == "sem"
+
+    def _uses_sem(self) -> bool:
+        return self._asks_for_sem() and not self._beyond_sem()
+
+    def _record(self, problem: Problem, estimate: Estimate) -> Problem:
+        if self._asks_for_sem() and (options := self._beyond_sem()):
+            estimate.notes.append(
+                f"Stochastic EM does not cover {', '.join(options)}, so the likelihood was "
+                "maximised directly."
+            )
+        return super()._record(problem, estimate)
 
     def _maximises_likelihood(self) -> bool:
         return not self._uses_sem() or self._m_step_is_likelihood()
@@ -185,5 +207,6 @@ class SamplerMixin(StructuralEstimator):
             at=found.at,
             loglik=found.at.value,
             noise=noise,
+            slack=_CHAIN_SLACK,
             facts=facts,
         )

@@ -21,14 +21,25 @@ class Summary:
         What a reader must know to interpret the table.
     """
 
+    # The most flagged checks to print.
+    _MOST_MISFITS = 12
+    _misfits: pd.DataFrame | None = None
+
     def __init__(
-        self, title: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str], level: float
+        self,
+        title: str,
+        facts: dict[str, str],
+        table: pd.DataFrame,
+        notes: list[str],
+        level: float,
+        misfits: pd.DataFrame | None = None,
     ) -> None:
         self.title = title
         self.facts = facts
         self.notes = notes
         self._table = table
         self._level = level
+        self._misfits = misfits
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table as numbers.
@@ -46,7 +57,9 @@ class Summary:
         """Return the summary as HTML, with names escaped."""
         facts = html_table(pd.Series(self.facts).to_frame(), header=False)
         table = html_table(self._cells(), self.notes)
-        return f"<p><strong>{html.escape(self.title)}</strong></p>\n{facts}\n{table}"
+        misfits = [html_table(cells) for cells in self._misfit_cells()]
+        title = f"<p><strong>{html.escape(self.title)}</strong></p>"
+        return "\n".join([title, facts, table, *misfits])
 
     def to_latex(self) -> str:
         """Return the summary as a LaTeX tabular, with names escaped."""
@@ -67,6 +80,20 @@ class Summary:
         )
         return cells.assign(status=table["status"]) if (table["status"] != "").any() else cells
 
+    def _misfit_cells(self) -> list[pd.DataFrame]:
+        """Return the table of the flagged checks, or nothing if there are none."""
+        if self._misfits is None or self._misfits.empty:
+            return []
+        rows = self._misfits.sort_values("p_value", kind="stable")[: self._MOST_MISFITS]
+        cells = pd.DataFrame(
+            {
+                "observed": rows["observed"].map(format_number),
+                "expected": rows["expected"].map(format_number),
+                "p": rows["p_value"].map("{:.1e}".format),
+            }
+        )
+        return [cells.rename(index="Misfit: {}".format)]
+
     def _repr_html_(self) -> str:
         return self.to_html()
 
@@ -74,4 +101,5 @@ class Summary:
         width = max(map(len, self.facts)) + 2
         facts = [f"{label + ':':<{width}}{value}" for label, value in self.facts.items()]
         notes = [textwrap.fill(note, 96) for note in self.notes]
-        return "\n".join([self.title, *facts, text_table(self._cells()), *notes])
+        misfits = [text_table(cells) for cells in self._misfit_cells()]
+        return "\n".join([self.title, *facts, text_table(self._cells()), *notes, *misfits])

@@ -25,7 +25,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, gamma
 
-from choicemodels.numerics._jit import kernel, map_chunks
+from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
 Triple = tuple[float, float, float]

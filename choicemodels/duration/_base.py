@@ -1,5 +1,6 @@
 """What the models of paired durations share: reading ``y``, predicting and simulating."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from choicemodels.core import StructuralEstimator, _frames, estimator
 from choicemodels.core._checks import check_number
 from choicemodels.core._parallel import simulation_generator
+from choicemodels.core._state import Layout
 from choicemodels.duration import _outcomes
 from choicemodels.duration._outcomes import Durations
 from choicemodels.numerics._types import FloatArray
@@ -69,6 +71,14 @@ class PairDistribution:
         return np.where(found, np.exp(point), limit)
 
 
+@dataclass
+class DurationLayout(Layout):
+    """How the durations were recorded, and the ends of a piecewise baseline's intervals."""
+
+    recording: str = "times"
+    breaks: FloatArray = field(default_factory=lambda: np.zeros(0))
+
+
 @estimator
 class PairedDurationEstimator(StructuralEstimator):
     """The base class of the models of two durations.
@@ -76,6 +86,9 @@ class PairedDurationEstimator(StructuralEstimator):
     A subclass writes ``_distribution`` besides the usual hooks, reads ``y`` with ``_durations``,
     and calls ``super()`` in ``_check_arguments``, ``_learn_layout`` and ``_on_params``.
     """
+
+    _layout_type = DurationLayout
+    _layout: DurationLayout = field(init=False)
 
     interval: float | None = None
 
@@ -106,10 +119,10 @@ class PairedDurationEstimator(StructuralEstimator):
         durations = _outcomes.read_durations(y, self.interval)
         durations.require_events()
         _outcomes.check_recording(y, durations, self.interval)
-        self._layout["recording"] = _outcomes.recording(y, durations)
+        self._layout.recording = _outcomes.recording(y, durations)
 
     def _score_kind(self) -> str:
-        recorded = self._layout.get("recording", "times")
+        recorded = self._layout.recording
         return _outcomes.score_kind(self.interval, recorded, self._censors_at_first())
 
     def _censoring_argument(self, X: pd.DataFrame, y: pd.DataFrame) -> str | None:

@@ -147,25 +147,25 @@ class BMPHRegressor(PairedDurationEstimator):
                 paths = [name for name in varying if name in listed]
                 features = [name for name in listed if name not in paths]
             self._learn_terms(X, f"beta_{k}", features, intercept=not piecewise)
-            self._layout["terms"][f"beta_{k}"] += paths
+            self._layout.terms[f"beta_{k}"] += paths
         ends = grid.given_breaks(self.time_varying, self.breaks, self.interval, piecewise)
         if piecewise:
             ends = grid.breaks_for(self._durations(y), ends, self.interval)
-        self._layout["breaks"] = ends
+        self._layout.breaks = ends
 
     def _layout_from_names(self, names: Sequence[str]) -> None:
-        terms, piecewise = self._layout["terms"], self.baseline == "piecewise"
+        terms, piecewise = self._layout.terms, self.baseline == "piecewise"
         ends = grid.given_breaks(self.time_varying, self.breaks, self.interval, piecewise)
         if piecewise and not len(ends):
             if self.interval is None:
                 raise ValueError("baseline='piecewise' needs interval= or breaks=.")
             ends = np.arange(1.0, max(len(terms.get("gamma_1", [])), 1) + 1) * self.interval
-        self._layout["breaks"], varying = ends, list(self.time_varying or ())
-        self._layout["terms"] = {}
+        self._layout.breaks, varying = ends, list(self.time_varying or ())
+        self._layout.terms = {}
         for block in (f"beta_{k}" for k in self._labels()):
             listed = [term for term in terms.get(block, []) if term != INTERCEPT]
             constant = [INTERCEPT] * (not piecewise) + [t for t in listed if t not in varying]
-            self._layout["terms"][block] = constant + [t for t in varying if t in listed]
+            self._layout.terms[block] = constant + [t for t in varying if t in listed]
 
     def _frailty(self) -> frailties.Frailty:
         labels = self._labels()
@@ -186,7 +186,7 @@ class BMPHRegressor(PairedDurationEstimator):
             if self.baseline == "weibull":
                 parameters.append(Parameter(f"alpha_{k}", lower=0.0))
             elif self.baseline == "piecewise":
-                count = len(self._layout["breaks"])
+                count = len(self._layout.breaks)
                 linear = [Parameter(f"gamma_{k}[{q + 1}]") for q in range(count)] + linear
             parameters += [replace(p, block=f"hazard {position}") for p in linear]
         return parameters + self._frailty().parameters()
@@ -196,7 +196,7 @@ class BMPHRegressor(PairedDurationEstimator):
         frailty = self._frailty()
         values = self.params_[frailty.names].to_numpy()
         frailty.check(values)
-        self.breaks_ = np.array(self._layout["breaks"])
+        self.breaks_ = np.array(self._layout.breaks)
         if isinstance(frailty, frailties.DiscreteFrailty):
             points, labels = frailty.points(values, ()), frailty.labels
             logs = points[: len(labels)] - frailty.mean_log(values)[:, None]
@@ -206,7 +206,7 @@ class BMPHRegressor(PairedDurationEstimator):
 
     def _hazards(self, X: pd.DataFrame, cells: Cells | None = None) -> list[Hazard]:
         """Read each hazard's covariates, to score ``cells`` or else to predict."""
-        varying, ends = self._varying(X), self._layout["breaks"]
+        varying, ends = self._varying(X), self._layout.breaks
         hazards: list[Hazard] = []
         designs: dict[tuple[str, ...], FloatArray] = {}
         paths: dict[tuple[str, ...], tuple[FloatArray, Any]] = {}
@@ -217,7 +217,7 @@ class BMPHRegressor(PairedDurationEstimator):
             breaks = ends if changing or self.baseline == "piecewise" else np.ones(1)
             columns = [varying[name] for name in changing]
             if constant not in designs:
-                designs[constant] = design_matrix(X, constant, self._layout["levels"], "C")
+                designs[constant] = design_matrix(X, constant, self._layout.levels, "C")
             if changing not in paths:
                 z = _periods.read_paths(X, columns, len(breaks))
                 paths[changing] = z, np.isnan(z)
@@ -235,7 +235,7 @@ class BMPHRegressor(PairedDurationEstimator):
         durations = self._durations(y)
         if self.time_varying:
             remedy = "Give time_varying a column for each interval, or censor the spells there."
-            grid.require_within(durations, self._layout["breaks"], remedy)
+            grid.require_within(durations, self._layout.breaks, remedy)
         cells = make_cells(durations, self.joint)
         return BMPHSample(Likelihood(self._hazards(X, cells), cells, self._frailty()), durations)
 
@@ -250,6 +250,9 @@ class BMPHRegressor(PairedDurationEstimator):
         end = problem.sample.working.offsets[-1]
         # The frailty's values stay NaN, since which of them the user gave decides on restarts.
         return np.append(default_start(problem.sample, problem.weights, given[:end]), given[end:])
+
+    def _search(self, problem: Problem, given: FloatArray) -> Estimate:
+        return self._estimate(problem, self._completed(problem, given))
 
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
         sample, frailty = problem.sample, problem.sample.working.frailty
@@ -291,7 +294,7 @@ class BMPHRegressor(PairedDurationEstimator):
         draws, changed = finite_draws(hazards, problem.weights, self._theta, raw)
         if len(draws) < 2 or not changed.any():
             return cov
-        self._report["notes"].append(
+        self._report.notes.append(
             "These increments are zero or infinite in some replications, so their standard errors "
             "come from the probability of ending in the interval, by the delta method: "
             f"{', '.join(self.params_.index[changed])}."

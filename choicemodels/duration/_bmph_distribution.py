@@ -9,7 +9,7 @@ from choicemodels.duration._base import PairDistribution
 from choicemodels.duration._bmph_frailty import Frailty
 from choicemodels.duration._bmph_hazards import Hazard, IntegratedHazard
 from choicemodels.duration._bmph_sample import as_frailties, distinct_rows, to_working
-from choicemodels.numerics._jit import map_chunks
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)

@@ -16,8 +16,8 @@ from choicemodels.duration._bmph_hazards import NO_HAZARD, Hazard
 from choicemodels.duration._bmph_separate import SeparateWeibulls
 from choicemodels.duration._outcomes import Durations
 from choicemodels.numerics._complex_step import complex_step
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
 

@@ -144,7 +144,7 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
                 "y holds each spouse's own time."
             )
         constants = f"discount rate {self.discount_rate:g}, threat share {self.threat_share:g}"
-        self._report["facts"]["Held constant"] = constants
+        self._report.facts["Held constant"] = constants
 
     def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
         return starting_values(problem, given)

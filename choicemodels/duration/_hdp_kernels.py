@@ -37,7 +37,8 @@ from choicemodels.duration._hdp_pieces import (
     T3,
     Pieces,
 )
-from choicemodels.numerics._jit import kernel, map_chunks
+from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # Patterson (1968), on (-1, 1), in the order in which the nested rules add them.

@@ -28,7 +28,6 @@ class CounterfactualMixin:
 
     _engine: Any
     _theta: Any
-    _report: dict[str, Any]
     converged_: bool
     n_iter_: int
     weight_type: str

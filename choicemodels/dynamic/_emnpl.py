@@ -1,7 +1,7 @@
 """The estimator of dynamic discrete choice models and games with latent types."""
 
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,21 @@ from choicemodels.core._inner_solver import InnerSolverMixin
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._parameters import Parameter
 from choicemodels.core._problem import Estimate, Problem
+from choicemodels.core._starts import WarmStart
+from choicemodels.core._state import Layout
 from choicemodels.dynamic._counterfactuals import CounterfactualMixin
 from choicemodels.dynamic._engine import MixtureSample
 from choicemodels.dynamic._mixture import posterior_types
 from choicemodels.dynamic._states import Chain
 from choicemodels.numerics._types import FloatArray
+
+
+@dataclass
+class DynamicLayout(Layout):
+    """The transitions that `fit` estimated, and the equilibrium that it selected in a game."""
+
+    transitions: dict[str, Any] = field(default_factory=dict)
+    equilibrium: dict[str, FloatArray] | None = None
 
 
 @estimator
@@ -93,6 +103,9 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     (['replacement_cost', 'maintenance_cost'], True)
     """
 
+    _layout_type = DynamicLayout
+    _layout: DynamicLayout = field(init=False)
+
     model: Any = field(kw_only=False)
     unit: str | int | None = None
     time: str | int | None = None
@@ -120,7 +133,6 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        self._check_inner_solver()
         if not hasattr(self.model, "_engine"):
             raise ValueError(
                 f"model must be a DynamicModel or a DynamicGame, not {self.model!r}. The builders "
@@ -154,7 +166,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
         self._name_states(X)
-        self._layout["columns"] = list(X.columns)
+        self._layout.columns = list(X.columns)
 
     def _read_X(self, X: Any) -> pd.DataFrame:
         frame = super()._read_X(X)
@@ -170,12 +182,12 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     def _check_estimable(self, sample: MixtureSample, weights: FloatArray) -> None:
         if sample.n_units < self.n_types:
             raise ValueError(f"n_types={self.n_types} is more than the {sample.n_units} units.")
-        self._layout["transitions"] = self._engine.learn(sample, weights)
+        self._layout.transitions = self._engine.learn(sample, weights)
 
     def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
         return given
 
-    def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
+    def _search(self, problem: Problem, start: FloatArray) -> Estimate:
         shares = self._engine.types.share_index
         held = start[shares][~problem.box.free[shares]]
         if 0 < len(held) < len(shares) and held.sum() >= 1:
@@ -198,7 +210,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         return label + ", conditional on the estimated transitions" * bool(self.transitions_)
 
     def _for_refit(self) -> Any:
-        refit = super()._for_refit().set_params(start=self.params_.to_dict(), n_init=1)
+        refit = super()._for_refit().set_params(start=WarmStart(self.params_.to_dict()), n_init=1)
         return self._engine.for_refit(refit)
 
     def _score_kind(self) -> str:
@@ -207,7 +219,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     def _on_params(self) -> None:
         _check_shares(self._engine.types.shares(self._theta))
         self.classes_ = self._engine.classes()
-        self.transitions_ = dict(self._layout.get("transitions", {}))
+        self.transitions_ = dict(self._layout.transitions)
 
     def _by_unit(self, sample: MixtureSample, posterior: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(posterior.T, sample.panel.ids, self._engine.types.labels)

@@ -57,7 +57,7 @@ class Engine:
         raise NotImplementedError
 
     def learn(self, sample: Any, weights: FloatArray) -> dict[str, Any]:
-        """Estimate the transitions that were not given; they go in ``_layout["transitions"]``."""
+        """Estimate the transitions that were not given; they go in ``_layout.transitions``."""
         return {}
 
     def estimate(self, problem: Problem, given: FloatArray) -> Estimate:

@@ -119,7 +119,7 @@ class GameEngine(Engine):
 
     @cached_property
     def game(self) -> Game:
-        return Game(self.model, self.estimator._layout.get("transitions"))
+        return Game(self.model, self.estimator._layout.transitions)
 
     def outcomes(self, columns: list[str] | None) -> list[str]:
         """Return each player's column of ``y``: by name, or by position if none is a player's."""
@@ -178,7 +178,7 @@ class GameEngine(Engine):
         estimator, space = self.estimator, self.game.space
         fit.sort_types()
         selection = {"params": fit.theta[self.types.index], "choice_values": fit.values}
-        estimator._layout["equilibrium"] = selection
+        estimator._layout.equilibrium = selection
         try:
             plays, loglik = self.solutions(fit.theta), problem.log_likelihood(fit.theta)
             residual = f"{max(play.residual for play in plays):.1e}"
@@ -222,7 +222,7 @@ class GameEngine(Engine):
         wide = np.diag(cov) > (_WIDE * estimate.extra[0].mixture.box.scale) ** 2
         wide[self.types.share_index] = False
         if wide.any() and self.layout.n_players > 1:
-            self.estimator._report["notes"].append(
+            self.estimator._report.notes.append(
                 f"The estimates of {', '.join(np.array(problem.names)[wide])} are imprecise enough "
                 "for the equilibrium to bend within their intervals, which can then cover a few "
                 "points less than they state. Test them by lr_test, with mapping='epl' and fixed=."
@@ -268,7 +268,7 @@ class GameEngine(Engine):
         return self._solved[1]
 
     def _reach(self, m: int, theta: FloatArray) -> Play:
-        game, fitted = self.game, self.estimator._layout.get("equilibrium")
+        game, fitted = self.game, self.estimator._layout.equilibrium
         if fitted is None:
             return from_indifference(game, game.payoffs.utility(theta))
         start = Play(game, game.payoffs.utility(fitted["params"][m]), fitted["choice_values"][m])
@@ -317,5 +317,5 @@ class GameEngine(Engine):
         simulator = _MarketSimulator(plays, kinds, rng)
         states, profiles = simulator.roll(first or simulator.stationary(), panel)
         actions = space.own_labels[space.digits.T[profiles]]
-        y = pd.DataFrame(actions, X.index, self.outcomes(self.estimator._layout["outcomes"]))
+        y = pd.DataFrame(actions, X.index, self.outcomes(self.estimator._layout.outcomes))
         return X.assign(**space.frame(states)), y

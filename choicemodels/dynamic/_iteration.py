@@ -15,7 +15,7 @@ from choicemodels.dynamic._mixture import Evaluation, Mixture
 from choicemodels.dynamic._sieve import Sieve
 from choicemodels.dynamic._starts import RIDGE, from_partition, partition, spread_over_types
 from choicemodels.dynamic._types import Types
-from choicemodels.numerics._jit import map_threads
+from choicemodels.numerics._threads import map_threads
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 # Types run on threads of their own when each has at least this many unknowns.

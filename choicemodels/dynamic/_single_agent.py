@@ -23,7 +23,7 @@ from choicemodels.dynamic._process import Process, Solution
 from choicemodels.dynamic._simulation import Simulator, draw_rows
 from choicemodels.dynamic._space import Cells, Observed, StateSpace
 from choicemodels.dynamic._states import read_labels
-from choicemodels.numerics._jit import map_threads, one_blas_thread
+from choicemodels.numerics._threads import map_threads, one_blas_thread
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _MAPPINGS = {"policy": "policy valuation", "bellman": "Bellman", "euler": "Euler"}
@@ -125,7 +125,7 @@ class SingleAgentEngine(Engine):
 
     @cached_property
     def process(self) -> Process:
-        return Process(self.model, self.estimator._layout.get("transitions"))
+        return Process(self.model, self.estimator._layout.transitions)
 
     def sample(self, X: pd.DataFrame, y: pd.DataFrame) -> AgentSample:
         return AgentSample(self, X, y)
@@ -323,7 +323,7 @@ class SingleAgentEngine(Engine):
         kinds = draw_rows(posterior_types(evidence, self.types.shares(theta))[0], rng)
         simulator = Simulator(self.solutions(theta), theta[self.types.index], kinds, rng)
         states, actions = simulator.roll(first or simulator.stationary(), panel)
-        name = (self.estimator._layout["outcomes"] or ["action"])[0]
+        name = (self.estimator._layout.outcomes or ["action"])[0]
         frame = X.copy()
         for column, values in space.frame(states).items():
             frame[column] = values

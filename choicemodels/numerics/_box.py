@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from choicemodels.numerics._types import BoolArray, FloatArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Box:
         Positive definite on the free parameters. A step ``d`` has length ``sqrt(d' metric d)``,
         and a length of one is a large change. For regression coefficients it is the covariates'
         second-moment matrix, so working in it is the same as standardising them.
+    leader : ndarray of int, optional
+        Where some parameters are tied to one value: for each, the first of its group.
     """
 
     lower: FloatArray
@@ -32,6 +34,7 @@ class Box:
     closed: BoolArray
     free: BoolArray
     metric: FloatArray
+    leader: IntArray | None = None
 
     @classmethod
     def unbounded(cls, n: int, metric: FloatArray | None = None) -> "Box":
@@ -47,10 +50,24 @@ class Box:
 
     def holding(self, held: BoolArray) -> Self:
         """Return a copy in which the marked parameters do not move either."""
-        return replace(self, free=self.free & ~held)
+        return replace(self, free=self.free & (self.pooled(held.astype(float)) == 0))
+
+    def pooled(self, values: FloatArray) -> FloatArray:
+        """Return for each parameter the sum of ``values`` over those that it is tied to."""
+        if self.leader is None:
+            return values
+        return np.bincount(self.leader, values, len(values))[self.leader].astype(float)
+
+    def groups(self) -> FloatArray:
+        """Return a 0/1 column for each free parameter, or group of them that moves as one."""
+        leader = np.arange(len(self.free)) if self.leader is None else self.leader
+        return (leader[:, None] == np.unique(leader[self.free])).astype(float)
 
     def basis(self) -> FloatArray:
         """Return directions of unit length, one a column, that span the free parameters."""
+        if self.leader is not None:
+            groups = self.groups()
+            return groups @ Box.unbounded(groups.shape[1], groups.T @ self.metric @ groups).basis()
         index = np.flatnonzero(self.free)
         basis = np.zeros((len(self.free), len(index)))
         if len(index):

@@ -64,7 +64,7 @@ def jacobian(
     # Mixing a parameter near its bound into other directions could block both signs of a step.
     near = box.on_bound(theta, 1e3 * step)
     metric = np.where(near[:, None] | near, np.diag(np.diag(box.metric)), box.metric)
-    basis = Box(box.lower, box.upper, box.closed, box.free, metric).basis()
+    basis = Box(box.lower, box.upper, box.closed, box.free, metric, box.leader).basis()
     along = directional_differences(function, theta, basis, box, step=step, at_theta=at_theta)
     return along @ (basis.T @ metric * box.free)
 

@@ -4,6 +4,7 @@ The unknown has one row for each system. The systems share their Jacobian, so ev
 on all the rows at once, while each row gets its own Krylov space and its own residual.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ SMALL = 256
 _ANDERSON_MEMORY = 8
 
 
-class FixedPoint:
+class FixedPoint(ABC):
     """An equation ``x = G(x)`` for ``x`` of shape (n_systems, size).
 
     Attributes
@@ -43,13 +44,13 @@ class FixedPoint:
     cost: float = 0.0
     scale: Any = 1.0
 
+    @abstractmethod
     def residual(self, x: FloatArray) -> FloatArray:
         """Return ``G(x) - x`` as a new array."""
-        raise NotImplementedError
 
+    @abstractmethod
     def jacobian(self, x: FloatArray) -> Product:
         """Return the map from any number of rows ``d`` to a new array ``G'(x) d``."""
-        raise NotImplementedError
 
     def factorize(self, x: FloatArray) -> Product:
         """Return the map from rows ``r`` to ``(I - G'(x))^-1 r``, by a dense decomposition."""
@@ -82,6 +83,30 @@ class Affine(FixedPoint):
 
     def jacobian(self, x: FloatArray) -> Product:
         return self.product
+
+
+class FunctionEquation(FixedPoint):
+    """The equation ``x = function(x)`` for one vector, with derivatives by differences."""
+
+    linear = False
+
+    def __init__(self, function: Product, size: int) -> None:
+        self.function = function
+        self.size = size
+        self.cost = float(size) ** 2
+
+    def residual(self, x: FloatArray) -> FloatArray:
+        return np.asarray(self.function(x[0]), dtype=float) - x
+
+    def jacobian(self, x: FloatArray) -> Product:
+        point = x[0]
+        image = self.function(point)
+
+        def along(direction: FloatArray) -> FloatArray:
+            step = 1e-7 * (1 + np.abs(point).max()) / max(np.abs(direction).max(), 1e-290)
+            return (self.function(point + step * direction) - image) / step
+
+        return lambda rows: np.array([along(row) for row in rows])
 
 
 class Solved(NamedTuple):

@@ -84,7 +84,8 @@ class _Model:
         values, vectors = eigh(basis.T @ curvature @ basis)
         while len(values) and values[0] < 0:
             # Negative curvature that leads out of the box must not distort the other steps.
-            pinned = box.free & np.where(gradient < 0, theta <= box.lower, theta >= box.upper)
+            falling = box.pooled(gradient) < 0
+            pinned = box.free & np.where(falling, theta <= box.lower, theta >= box.upper)
             if not pinned.any():
                 break
             box = box.holding(pinned)
@@ -109,8 +110,11 @@ class _Model:
         step = self.directions @ move
         if np.count_nonzero(((step < low) | (step > high)) & free):
             inverse = self.directions.T @ self.box.metric
-            model = ((inverse.T * (values + damping)) @ inverse)[free][:, free]
-            step[free] = _box_quadratic(self.gradient[free], model, low[free], high[free])
+            groups = self.box.groups()
+            first = groups.argmax(axis=0)
+            moves = inverse @ groups
+            model = (moves.T * (values + damping)) @ moves
+            step = groups @ _box_quadratic(self.gradient @ groups, model, low[first], high[first])
             move = inverse @ step
         return step, float(slope @ move - 0.5 * (values * move) @ move)
 
@@ -259,7 +263,8 @@ def maximize(
     for j in np.flatnonzero(closed & box.on_bound(theta, 0.05)) if closed.any() else ():
         point = theta.copy()
         nearer_lower = theta[j] - box.lower[j] < box.upper[j] - theta[j]
-        point[j] = box.lower[j] if nearer_lower else box.upper[j]
+        tied = j if box.leader is None else box.leader == box.leader[j]
+        point[tied] = box.lower[j] if nearer_lower else box.upper[j]
         if point[j] != theta[j]:
             there = evaluate(point)
             if there.finite() and there.value >= at.value - 1e-8 - 1e-14 * abs(at.value):

@@ -362,5 +362,5 @@ class KinkSEM(SamplerMixin):
             random_state
         ).standard_normal(len(X))
         income = self._other_schedule(X, kinks, tax_rates).income(ability, elasticity)
-        name = (self._layout["outcomes"] or ["income"])[0]
+        name = (self._layout.outcomes or ["income"])[0]
         return X.copy(), pd.Series(income, X.index, name=name)

@@ -12,8 +12,8 @@ import numpy as np
 
 from choicemodels.core._design import gram
 from choicemodels.core._problem import Sample
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._truncated_normal import LOG_ROOT_TWO_PI, log_interval_probability
 from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.piecewise._schedule import Amount, Schedule, take

@@ -11,8 +11,8 @@ import numpy as np
 
 from choicemodels.core._problem import Problem
 from choicemodels.numerics._box import Box
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives, maximize
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._truncated_normal import truncated_quantile
 from choicemodels.numerics._types import FloatArray
 from choicemodels.piecewise._kink_sample import CHUNK, Intervals, KinkSample, add

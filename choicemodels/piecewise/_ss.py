@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from choicemodels.core._design import gram
 from choicemodels.core._likelihood import impossible_start
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
+from choicemodels.core._state import Layout
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.piecewise import _ss_rule as rule
 from choicemodels.piecewise._shared import ROUNDING, least_squares
@@ -22,6 +24,13 @@ from choicemodels.piecewise._ss_steps import SsSteps
 
 # The direction in which a stock moves when it crosses each threshold.
 _MOVES = {"lower": (1, "upward"), "upper": (-1, "downward")}
+
+
+@dataclass
+class SsLayout(Layout):
+    """The standard deviation of the stock, which sets the parameters' scale."""
+
+    stock_scale: float = 1.0
 
 
 @estimator
@@ -67,6 +76,9 @@ class SsSEM(SamplerMixin):
     ['lower', 'target', 'upper']
     """
 
+    _layout_type = SsLayout
+    _layout: SsLayout = field(init=False)
+
     lagged: str | int | None = None
     target_features: Sequence[str | int] | None = None
     band_features: Sequence[str | int] | None = None
@@ -104,17 +116,17 @@ class SsSEM(SamplerMixin):
         for block in self._blocks():
             features = self.target_features if block == "beta" else self.band_features
             self._learn_terms(X, block, features)
-        self._layout["stock_scale"] = float(_frames.numeric(y, _columns(y)[0]).std()) or 1.0
+        self._layout.stock_scale = float(_frames.numeric(y, _columns(y)[0]).std()) or 1.0
 
     def _layout_from_names(self, names: Sequence[str]) -> None:
-        self._layout["stock_scale"] = 1.0
+        self._layout.stock_scale = 1.0
         # Both thresholds share their covariates, so each needs a value for every one of them.
         bands = self._blocks()[1:]
         terms = list(dict.fromkeys(term for block in bands for term in self._terms(block)))
-        self._layout["terms"] |= dict.fromkeys(bands, terms)
+        self._layout.terms |= dict.fromkeys(bands, terms)
 
     def _parameters(self) -> list[Parameter]:
-        scale = self._layout["stock_scale"]
+        scale = self._layout.stock_scale
         return [
             *self._coefficients("beta", scale=scale),
             *(p for block in self._blocks()[1:] for p in self._coefficients(block)),
@@ -178,7 +190,7 @@ class SsSEM(SamplerMixin):
         target = sample.movers.lag + sample.gaps
         beta = least_squares(gram(x, w), (w * target) @ x)
         sigma = np.sqrt(np.average((target - x @ beta) ** 2, weights=w))
-        sigma = max(sigma, 1e-3 * self._layout["stock_scale"])
+        sigma = max(sigma, 1e-3 * self._layout.stock_scale)
         gamma = np.zeros(len(self._terms(self._blocks()[1])))
         odds = problem.weights.sum() / w.sum() - 1
         gamma[0] = np.average(np.log(np.abs(sample.gaps)), weights=w) + 0.5 * np.log(odds)
@@ -330,7 +342,7 @@ class SsSEM(SamplerMixin):
             units, self._theta, simulation_generator(random_state)
         )
         stock = np.where(direction == 0, units.lag * (1 - depreciation), target)
-        outcomes = self._layout["outcomes"] or ["stock"]
+        outcomes = self._layout.outcomes or ["stock"]
         if len(outcomes) == 1 and depreciation == 0:
             return X.copy(), pd.Series(stock, X.index, name=outcomes[0])
         outcomes = [*outcomes, "direction"][:2]

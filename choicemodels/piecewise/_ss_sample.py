@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from choicemodels.core._problem import Sample
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.piecewise import _ss_kernels as kernels
 

@@ -1,6 +1,7 @@
 """The estimator of job lengths."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,19 @@ from choicemodels.core._frames import get_column
 from choicemodels.core._panel import factorize
 from choicemodels.core._parallel import as_generator, simulation_generator
 from choicemodels.core._problem import Estimate
+from choicemodels.core._state import Layout
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.tenure._inputs import read_duration, read_lengths, read_times, read_values_by_row
 from choicemodels.tenure._jobs import JobSample, check_jobs_end, fit_jobs, start_jobs
 from choicemodels.tenure._lengths import NO_EFFECTS, Lengths, Rule, hermite_rule, simulated_rule
 from choicemodels.tenure._simulation import draw_lengths_after
+
+
+@dataclass
+class TenureLayout(Layout):
+    """The seed that fixes the draws of a simulated likelihood."""
+
+    seed: int = 0
 
 
 @estimator
@@ -72,6 +81,9 @@ class FirstPassageTenure(StructuralEstimator):
     ['omega[intercept]', 'omega[schooling]', 'pi[intercept]', 'pi[schooling]']
     """
 
+    _layout_type = TenureLayout
+    _layout: TenureLayout = field(init=False)
+
     features: Sequence[str | int] | None = None
     entry: str | int | None = None
     unit: str | int | None = None
@@ -94,18 +106,18 @@ class FirstPassageTenure(StructuralEstimator):
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
         for block in ("omega", "pi"):
             self._learn_terms(X, block, self.features)
-        self._layout |= self._draw_seed()
+        self._layout.seed = self._draw_seed()
 
     def _layout_from_names(self, names: Sequence[str]) -> None:
         for block in ("omega", "pi"):
-            self._layout["terms"][block] = list(dict.fromkeys([INTERCEPT, *self._terms(block)]))
-        self._layout |= self._draw_seed()
+            self._layout.terms[block] = list(dict.fromkeys([INTERCEPT, *self._terms(block)]))
+        self._layout.seed = self._draw_seed()
 
-    def _draw_seed(self) -> dict[str, int]:
+    def _draw_seed(self) -> int:
         """Fix the draws of a simulated likelihood, so that scores do not change between calls."""
         if not (self.random_effects and self.integration == "simulation"):
-            return {}
-        return {"seed": int(as_generator(self.random_state).integers(2**32))}
+            return 0
+        return int(as_generator(self.random_state).integers(2**32))
 
     def _parameters(self) -> list[Parameter]:
         deviations = [Parameter(f"sigma_{name}", 0.0, closed=True) for name in ("omega", "pi")]
@@ -117,7 +129,7 @@ class FirstPassageTenure(StructuralEstimator):
             return NO_EFFECTS
         if self.integration == "quadrature":
             return hermite_rule(self.n_nodes)
-        return simulated_rule(self.n_draws, self._layout["seed"])
+        return simulated_rule(self.n_draws, self._layout.seed)
 
     def _entry(self, X: pd.DataFrame) -> FloatArray:
         if self.entry is None:

@@ -15,8 +15,8 @@ from choicemodels.core._likelihood import (
     maximum_likelihood,
 )
 from choicemodels.core._problem import Estimate
-from choicemodels.numerics._jit import map_chunks
 from choicemodels.numerics._optimize import Derivatives, maximize, newton_step
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.tenure._lengths import NO_EFFECTS, Rule, hermite_rule
 from choicemodels.tenure._passage import density_jet, mean_survivor_jet, normalise, survivor_jet

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from choicemodels.numerics._jit import map_chunks
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray
 from choicemodels.tenure._passage import log_density, log_never_ends, log_survivor, normalise
 

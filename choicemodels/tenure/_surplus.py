@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import erf, ndtr
 
 from choicemodels.core._checks import check_number
-from choicemodels.numerics._jit import map_chunks
+from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.tenure._passage import ROOT_HALF, log_survivor, normalise
 

@@ -1,7 +1,7 @@
 """The estimator of job lengths and wage growth."""
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,10 @@ from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._panel import Panel, factorize
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
-from choicemodels.core._warnings import DataWarning
+from choicemodels.core._warnings import DataWarning, hold_warnings
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.tenure._careers import by_worker, read_careers
-from choicemodels.tenure._first_passage import FirstPassageTenure
+from choicemodels.tenure._first_passage import FirstPassageTenure, TenureLayout
 from choicemodels.tenure._inputs import read_duration, read_times, read_values_by_row
 from choicemodels.tenure._simulation import (
     draw_histories,
@@ -111,6 +111,8 @@ class TenureWageFGNLS(StructuralEstimator):
     _roles = ("unit", "time", "job", "tenure", "length", "completed", "use_move")
 
     _own_threads = True
+    _layout_type = TenureLayout
+    _layout: TenureLayout = field(init=False)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -141,7 +143,7 @@ class TenureWageFGNLS(StructuralEstimator):
         shared = ("unit", "cluster", "weight_type", "verbose")
         first.set_params(entry=None, **{name: getattr(self, name) for name in shared})
         terms = {block: self._terms(block) for block in ("omega", "pi")}
-        first._layout = {**self._layout, "terms": terms, "outcomes": None}
+        first._layout = replace(self._layout, terms=terms, outcomes=None)
         return first
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
@@ -157,12 +159,12 @@ class TenureWageFGNLS(StructuralEstimator):
             self._learn_terms(X, block, features)
         listed = others(features) if self.wage_features is None else self.wage_features
         self._learn_terms(X, "mu", listed)
-        self._layout |= first._draw_seed()
+        self._layout.seed = first._draw_seed()
 
     def _layout_from_names(self, names: Sequence[str]) -> None:
         for block in ("omega", "pi", "mu"):
-            self._layout["terms"][block] = list(dict.fromkeys([INTERCEPT, *self._terms(block)]))
-        self._layout |= self._first_step()._draw_seed()
+            self._layout.terms[block] = list(dict.fromkeys([INTERCEPT, *self._terms(block)]))
+        self._layout.seed = self._first_step()._draw_seed()
 
     def _parameters(self) -> list[Parameter]:
         return [
@@ -254,23 +256,22 @@ class TenureWageFGNLS(StructuralEstimator):
         super()._infer(X, y, problem, estimate)
         weak = abs(self.params_["sigma_bar"]) < 3 * self.std_errors_["sigma_bar"]
         if weak and "gamma" not in self._with_status("fixed"):
-            self._report["notes"].append(
+            self._report.notes.append(
                 "sigma_bar is within three standard errors of zero, and gamma is a ratio with "
                 "sigma_bar below, so gamma's interval is unreliable. Report gamma * sigma_bar."
             )
         first, n = self.tenure_model_, problem.sample.n_first
-        facts = self._report["facts"]
-        first._report["facts"] = {name: facts[name] for name in ("Units used", "Units dropped")}
-        first._report["n_units"] = self._report["n_units"]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The whole model has given them already.
+        facts = self._report.facts
+        first._report.facts = {name: facts[name] for name in ("Units used", "Units dropped")}
+        first._report.n_units = self._report.n_units
+        with hold_warnings():  # The whole model has given them already.
             first._record(first_problem(problem), estimate.extra.first)
         # Its loglik_ is that of the panel's jobs, and only like likelihoods may be compared.
         first.score_kind_ += f"; fitted as a first step, {self._first_likelihood()}"
-        first._report["status"] = {
-            name: status for name, status in self._report["status"].items() if name in first.params_
+        first._report.status = {
+            name: status for name, status in self._report.status.items() if name in first.params_
         }
-        first._report["facts"]["Standard errors"] = "as in the two-step fit"
+        first._report.facts["Standard errors"] = "as in the two-step fit"
         first._set_cov(self.cov_.to_numpy(copy=True)[:n, :n])
 
     def _first_likelihood(self) -> str:

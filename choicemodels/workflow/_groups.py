@@ -184,9 +184,9 @@ def _fit_one(
         .to_frame()
         .reset_index()
         .assign(
-            n_units=model._report["n_units"],
+            n_units=model._report.n_units,
             converged=model.converged_,
             message=" ".join(dict.fromkeys(str(warning.message) for warning in caught)),
         )
     )
-    return table, base_levels(model._layout["levels"])
+    return table, base_levels(model._layout.levels)

@@ -202,7 +202,7 @@ def split_sample_test(
     first, second = (_with_covariance(fit) for fit in fits)
     if not (first.converged_ and second.converged_):
         raise ValueError("The fit on one half did not converge, so the halves cannot be compared.")
-    mine, theirs = (base_levels(fit._layout["levels"]) for fit in (first, second))
+    mine, theirs = (base_levels(fit._layout.levels) for fit in (first, second))
     if differ := [name for name in mine if mine[name] != theirs[name]]:
         raise ValueError(
             f"One half lacks the base level of {differ[0]!r}, so the halves' coefficients mean "

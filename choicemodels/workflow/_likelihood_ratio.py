@@ -115,7 +115,7 @@ def _check_comparable(small: Any, large: Any) -> None:
                 "quasi-likelihood or an estimate that does not maximise it. Use wald_test."
             )
     require_same_kind({"restricted": small, "full": large})
-    if not np.isclose(small._report["n_units"], large._report["n_units"], rtol=1e-12):
+    if not np.isclose(small._report.n_units, large._report.n_units, rtol=1e-12):
         raise ValueError("The models were fitted on different numbers of units. Use the same data.")
 
 

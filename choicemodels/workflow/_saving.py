@@ -1,7 +1,6 @@
 """Saved models: a zip file with ``model.json`` and an ``arrays/<n>.npy`` for each array.
 
-Every release reads every earlier format version. To change what a model keeps in ``_layout`` or
-``_report``, raise `FORMAT_VERSION`, convert older documents in `load`, and add test fixtures.
+Every release reads every earlier format version, through the migration in ``core._state``.
 """
 
 import importlib
@@ -23,10 +22,10 @@ from sklearn.utils.validation import check_is_fitted
 
 import choicemodels
 from choicemodels.core import StructuralEstimator
+from choicemodels.core._state import FORMAT_VERSION, VERSION_KEY, to_plain
 from choicemodels.workflow._codec import Decoder, Encoder
 from choicemodels.workflow._unwrap import unwrap
 
-FORMAT_VERSION = 1
 _FORMAT = "choicemodels"
 
 
@@ -43,7 +42,7 @@ class _ModelEncoder(Encoder):
             ours = getattr(choicemodels, cls.__name__, None) is cls
             state = {
                 k: v
-                for k, v in vars(value).items()
+                for k, v in to_plain(vars(value)).items()
                 if k.endswith("_") or k in ("_layout", "_report")
             }
             parts = [cls.__name__ if ours else cls, value.get_params(deep=False), state]
@@ -69,8 +68,11 @@ class _ModelEncoder(Encoder):
 class _ModelDecoder(Decoder):
     """Builds only this package's public classes, and scikit-learn's estimators."""
 
-    def __init__(self, arrays: list[np.ndarray], functions: Mapping[str, Any]) -> None:
+    def __init__(
+        self, arrays: list[np.ndarray], functions: Mapping[str, Any], version: int
+    ) -> None:
         super().__init__(arrays)
+        self.version = version
         self.functions = functions
 
     def other(self, kind: str, content: Any) -> Any:
@@ -81,7 +83,7 @@ class _ModelDecoder(Decoder):
             cls, arguments, state = parts
             cls = getattr(choicemodels, cls) if isinstance(cls, str) else cls
             model = _require_subclass(cls, StructuralEstimator)(**arguments)
-            vars(model).update(state)
+            model.__setstate__({**state, VERSION_KEY: self.version})
             return model
         if kind == "description":
             dynamic = importlib.import_module("choicemodels.dynamic")
@@ -200,7 +202,9 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
             f"{needed}. Call load(path, functions={{{example}}})."
         )
     try:
-        model = _ModelDecoder(arrays, functions or {}).decode(document["model"])
+        model = _ModelDecoder(arrays, functions or {}, document["version"]).decode(
+            document["model"]
+        )
         inner = unwrap(model)[0]
         names, saved = [p.name for p in inner._parameters()], list(inner.params_.index)
     except faults_in_content as error:

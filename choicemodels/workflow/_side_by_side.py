@@ -66,7 +66,7 @@ def side_by_side(models: Mapping[str, Any], *, digits: int = 3) -> ModelTable:
             below = format_number(row.std_error, digits) or row.status
             shown = isinstance(below, str) and below
             column += [format_number(row.estimate, digits), f"({below})" if shown else ""]
-        units = model._report.get("n_units", np.nan)
+        units = model._report.n_units
         columns[label] = [
             *column,
             "" if np.isnan(units) else f"{units:,.10g}",

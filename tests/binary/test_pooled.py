@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from choicemodels import SchmidtStrauss
 from choicemodels.datasets import make_dynamic_joint_binary, make_joint_binary
-from choicemodels.numerics._jit import single_threaded
+from choicemodels.numerics._threads import single_threaded
 from tests.binary.brute_force import (
     GAMMAS,
     all_histories,

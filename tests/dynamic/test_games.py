@@ -337,7 +337,7 @@ def test_parameters_may_have_the_names_of_the_historys_columns():
     game = DynamicGame(ENTRY.players, [0, 1], ENTRY.states, features, discount=0.9)
     fit = EMNPL(game, cov_type=None, **PANEL).fit(*entry_data())
     assert (
-        fit._report["facts"]["Fixed-point residual"] == f"{fit.history_['residual_'].iloc[-1]:.1e}"
+        fit.summary().facts["Fixed-point residual"] == f"{fit.history_['residual_'].iloc[-1]:.1e}"
     )
     assert_allclose(fit.history_[["distance_", "residual_"]].iloc[-1], 0, atol=1e-6)
     assert_allclose(fit.history_[fit.params_.index].iloc[-1], entry_fit().params_)

@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import choicemodels as cm
 from choicemodels.datasets import make_joint_binary
-from choicemodels.numerics._jit import one_blas_thread
+from choicemodels.numerics._threads import one_blas_thread
 
 
 def blas_threads():
