@@ -13,7 +13,7 @@ from choicemodels.core._parallel import as_generator, run_tasks, spawn_seeds
 from choicemodels.core._parameters import errors_of_types, match_types
 from choicemodels.core._problem import Problem
 from choicemodels.core._starts import WarmStart
-from choicemodels.core._state import Report
+from choicemodels.core._state import Layout, Report
 from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.numerics._types import FloatArray, IntArray
 
@@ -26,6 +26,7 @@ class Resampling:
     random_state: Any
     verbose: int
     params_: pd.Series
+    _layout: Layout
     _report: Report
 
     def _for_refit(self) -> Any:
@@ -47,7 +48,10 @@ class Resampling:
                 "weight_type='sampling'."
             )
         groups = resampled_groups(problem)
-        shared = (self._for_refit(), X, y, weights, groups, problem.sample.unit_of_row)
+        template = self._for_refit()
+        if isinstance(template.start, WarmStart):
+            template.start.formulas = self._layout.formulas
+        shared = (template, X, y, weights, groups, problem.sample.unit_of_row)
         outcomes = run_tasks(
             _replicate,
             [(*shared, seed) for seed in spawn_seeds(self.random_state, self.n_bootstrap)],

@@ -1,17 +1,17 @@
 """Checks on constructor arguments and on the size of a problem."""
 
 import math
-import os
 from collections.abc import Collection
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from choicemodels.core._memory import available_memory
+
 
 class ProblemTooLargeError(ValueError, MemoryError):
-    """A problem would need more memory than the machine has."""
+    """A problem would need more memory than this process may use."""
 
 
 def check_option(name: str, value: Any, options: Collection[Any]) -> None:
@@ -50,23 +50,12 @@ def check_number(
 
 
 def check_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse a problem that needs ``n_bytes`` if the machine or its container has fewer."""
-    if n_bytes < 2**28:
+    """Refuse a problem that needs ``n_bytes`` if this process may not use as many."""
+    if n_bytes < 2**27:
         return
-    limit = _memory_limit()
+    limit, source = available_memory()
     if n_bytes > limit:
         raise ProblemTooLargeError(
-            f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory, and {source} "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )
-
-
-def _memory_limit() -> float:
-    try:
-        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return 64e9  # Windows has no sysconf; this still refuses the hopeless cases.
-    try:
-        return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return limit

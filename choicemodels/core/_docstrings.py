@@ -22,6 +22,9 @@ n_init : int, optional
     The number of starts to try. None is the estimator's own choice.
 checks : bool, default=True
     Whether `fit` runs `check_fit`, and warns where the model misses the data.
+missing : {"raise", "drop"}, default="raise"
+    "drop" leaves out the rows that lack a value which the model needs, and the summary counts
+    them. Predictions for such rows are NaN.
 max_iter : int, optional
     The most iterations. None is the method's default: 300 for maximum likelihood and 2,000 for
     stochastic EM.

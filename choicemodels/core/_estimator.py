@@ -1,5 +1,6 @@
 """The base class of every estimator: the shared arguments, and the steps of `fit`."""
 
+import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,7 +14,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core import _frames
 from choicemodels.core._bootstrap import BootstrapMixin, Resampling
-from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._checks import check_memory, check_number, check_option
+from choicemodels.core._containers import from_foreign
 from choicemodels.core._covariance import (
     NotAMaximumError,
     identified_directions,
@@ -24,8 +26,9 @@ from choicemodels.core._docstrings import SHARED_SECTIONS
 from choicemodels.core._fit_checks import CheckData, FitCheck, checks_table, misfit_message
 from choicemodels.core._hooks import required_when_used
 from choicemodels.core._likelihood import maximum_likelihood
+from choicemodels.core._missing import REASON, complete_rows, kept, nan_where_missing
 from choicemodels.core._model import Model
-from choicemodels.core._panel import factorize, per_unit
+from choicemodels.core._panel import factorize, notice_respelt_ids, per_unit
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._parameters import Parameter, make_box, read_values
 from choicemodels.core._problem import Estimate, Problem, Sample
@@ -43,9 +46,9 @@ from choicemodels.core._starts import (
 from choicemodels.core._state import Report, no_checks
 from choicemodels.core._ties import read_ties, share_fixed, share_values, tie_box, tied_groups
 from choicemodels.core._warnings import IdentificationWarning, MisfitWarning, warn
-from choicemodels.core._weights import read_weights, unit_weights
+from choicemodels.core._weights import check_weights, unit_weights, weight_column
 from choicemodels.numerics._threads import one_blas_thread
-from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 T = TypeVar("T")
 
@@ -57,7 +60,8 @@ def estimator(cls: type[T]) -> type[T]:
     """Give an estimator a constructor that stores its annotated attributes and the shared ones.
 
     The arguments are keyword-only. The lines ``{shared_parameters}`` and ``{shared_attributes}``
-    in the docstring are replaced by their descriptions.
+    in the docstring are replaced by their descriptions. Methods whose names start with ``predict``
+    give NaN in incomplete rows under ``missing="drop"``.
 
     Parameters
     ----------
@@ -73,6 +77,11 @@ def estimator(cls: type[T]) -> type[T]:
     for marker, text in SHARED_SECTIONS.items():
         doc = doc.replace(marker, text)
     cls.__doc__ = doc
+    for name in dir(cls):
+        method = inspect.getattr_static(cls, name)
+        is_new = inspect.isfunction(method) and not hasattr(method, "_follows_missing")
+        if name.startswith("predict") and is_new:
+            setattr(cls, name, nan_where_missing(method))
     return dataclass(cls, kw_only=True, repr=False, eq=False)  # type: ignore[call-overload]
 
 
@@ -101,6 +110,7 @@ class StructuralEstimator(Resampling, Model):
     equal: Sequence[Sequence[str]] = ()
     n_init: int | None = None
     checks: bool = True
+    missing: str = "raise"
     max_iter: int | None = None
     tol: float | None = None
     n_jobs: int | None = None
@@ -119,6 +129,7 @@ class StructuralEstimator(Resampling, Model):
         check_option("weight_type", self.weight_type, ("frequency", "sampling"))
         check_number("n_bootstrap", self.n_bootstrap, at_least=2, integer=True)
         check_number("n_init", self.n_init, at_least=1, integer=True, optional=True)
+        check_option("missing", self.missing, ("raise", "drop"))
         check_option("checks", self.checks, (True, False))
         check_number("max_iter", self.max_iter, at_least=1, integer=True, optional=True)
         check_number("tol", self.tol, at_least=0, optional=True)
@@ -259,8 +270,10 @@ class StructuralEstimator(Resampling, Model):
             row is flagged if its gap is both significant and large enough to matter.
         """
         frame, outcomes = self._read_data(X, y)
-        weights = read_weights(X, sample_weight)
-        frame, outcomes, weights = _rows_with_weight(frame, outcomes, weights)
+        weights = weight_column(X, frame, sample_weight)
+        keep = self._complete_rows(frame, outcomes, weights)
+        frame, outcomes, weights = kept(self, keep, frame, outcomes, weights)
+        frame, outcomes, weights = _rows_with_weight(frame, outcomes, check_weights(weights))
         sample = self._make_sample(frame, outcomes)
         sampling = self.weight_type == "sampling"
         parameters = self._parameters()
@@ -310,15 +323,56 @@ class StructuralEstimator(Resampling, Model):
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[pd.DataFrame, pd.DataFrame, Problem, FloatArray]:
         """Validate everything, and return the data, the problem and the values given."""
+        X = from_foreign(X)
         frame = _frames.as_frame(X)
         named = any(isinstance(name, str) for name in getattr(X, "columns", ()))
-        self._layout = self._layout_type(columns=list(frame.columns), named=named)
-        self._report = Report()
-        outcomes = self._read_y(X, y, frame)
-        self._layout.outcomes = list(outcomes.columns)
-        weights = read_weights(X, sample_weight)
+        self._layout = layout = self._layout_type(columns=list(frame.columns), named=named)
+        frame = self._with_index_roles(frame)
+        outcomes = self._read_y(X, from_foreign(y), frame)
+        layout.outcomes = list(outcomes.columns)
+        if isinstance(self.start, WarmStart):
+            layout.formulas = dict(self.start.formulas)
+        weights = weight_column(X, frame, sample_weight)
         for name in self._role_columns(frame):
             _frames.get_column(frame, name)
+        if self.missing == "raise":
+            return self._pose(frame, outcomes, weights)
+
+        def attempt(X: pd.DataFrame, y: pd.DataFrame, weights: pd.Series | None) -> None:
+            self._layout = copy.deepcopy(layout)
+            try:
+                self._pose(X, y, weights)
+            finally:
+                self._forget()
+                self._layout = layout
+
+        keep = complete_rows(attempt, frame, outcomes, weights)
+        posed = self._pose(*kept(self, keep, frame, outcomes, weights))
+        self._count_incomplete(frame, keep, posed[2].sample)
+        return posed
+
+    def _count_incomplete(self, X: pd.DataFrame, keep: BoolArray, sample: Sample) -> None:
+        """Put the rows that were left out, and the units that lost them all, in the summary."""
+        report = self._report
+        report.n_incomplete = lost = int(np.count_nonzero(~keep))
+        if lost and sample.unit_of_row is not None:
+            report.facts["Rows dropped"] = f"{lost:,} ({REASON})"
+            ids = X[self._column(X, getattr(self, "unit", None), "unit")]
+            lost = ids.nunique() - ids[keep].nunique()
+        if lost:
+            line = f"{lost:,} ({REASON})"
+            others = report.facts["Units dropped"]
+            report.facts["Units dropped"] = line if others == "0" else f"{line}; {others}"
+
+    def _pose(
+        self, frame: pd.DataFrame, outcomes: pd.DataFrame, weights: pd.Series | None
+    ) -> tuple[pd.DataFrame, pd.DataFrame, Problem, FloatArray]:
+        """Learn the layout from complete data, and pose the problem."""
+        self._report = Report()
+        weights = check_weights(weights)
+        for role in ("unit", "cluster"):
+            if (column := getattr(self, role, None)) is not None and not self._is_refit:
+                notice_respelt_ids(frame[self._column(frame, column, role)])
         dropped = {}
         if weights is not None and not weights.to_numpy().all():
             dropped["zero weight"] = self._count_weightless(frame, weights)
@@ -327,6 +381,9 @@ class StructuralEstimator(Resampling, Model):
         self._learn_layout(frame, outcomes)
         parameters = self._parameters()
         names = [p.name for p in parameters]
+        # The optimiser and the covariance hold about a dozen square matrices at once.
+        what = f"A model with {len(names):,} parameters"
+        check_memory(12 * 8.0 * len(names) ** 2, what, "Use fewer covariates or levels.")
         leader = self._read_ties(parameters)
         fixed = share_fixed(read_values(self.fixed, parameters, "fixed"), leader, names)
         start = share_values(read_values(self.start, parameters, "start"), leader)

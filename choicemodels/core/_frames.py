@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
+from choicemodels.core._containers import from_foreign, plain_columns
 from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import BoolArray, FloatArray
 
@@ -18,15 +19,24 @@ PIPELINE_HINT = (
     "and give a ColumnTransformer verbose_feature_names_out=False and remainder='passthrough'."
 )
 SCALER_HINT = "If a scaler in a Pipeline changed this column, pass it through untouched instead."
+_MISSING_REMEDY = "Impute such rows, or leave them out with missing='drop'."
 
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%)$€£]?\s*")
 _MISSING_CODE = re.compile(r"\s*(\.[a-z]?|#N/A|)\s*")
 # These stand for a missing value among numbers, but may be a level among words.
 _PLACEHOLDER = re.compile(r"\s*([-–—?]+|n\.?/?a\.?|missing)\s*", re.IGNORECASE)
+_YES, _NO = ("yes", "y", "true", "t"), ("no", "n", "false", "f")
+
+
+class MissingValueError(ValueError):
+    """A cell that the model needs is missing; ``rows`` has the labels of all such rows."""
+
+    column: str
+    rows: Any
 
 
 def as_frame(data: Any, what: str = "X", names: Sequence[str] | None = None) -> pd.DataFrame:
-    """View pandas, polars or array data as a DataFrame with unique string column names.
+    """View pandas, polars, Arrow or array data as a DataFrame with unique string column names.
 
     The columns of an array take ``names`` if there are as many of those, else ``x0``, ``x1``,
     ... (``y0``, ... for ``y``). The result may share memory with ``data``: do not write to it.
@@ -37,8 +47,7 @@ def as_frame(data: Any, what: str = "X", names: Sequence[str] | None = None) -> 
         raise ValueError("X is None. Without covariates, pass pandas.DataFrame(index=range(n)).")
     if sparse.issparse(data):
         raise ValueError(f"{what} is sparse, and sparse input is not supported: use .toarray().")
-    if type(data).__module__.partition(".")[0] == "polars":
-        data = _from_polars(data)
+    data = from_foreign(data)
     if isinstance(data, pd.Series):
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame):
@@ -55,6 +64,7 @@ def as_frame(data: Any, what: str = "X", names: Sequence[str] | None = None) -> 
         raise ValueError(f"{what} has two columns named {twice!r}. Rename or drop one.")
     if len(frame) == 0:
         raise ValueError(f"{what} has no rows.")
+    plain_columns(frame)
     return frame
 
 
@@ -83,23 +93,11 @@ def _from_array(data: Any, what: str) -> pd.DataFrame:
     return frame.infer_objects() if array.dtype == object else frame
 
 
-def _from_polars(data: Any) -> pd.DataFrame:
-    """Convert column by column, since polars' own conversion needs pyarrow."""
-    columns = {}
-    for series in data.get_columns() if hasattr(data, "get_columns") else [data]:
-        values, kind = series.to_numpy(), type(series.dtype).__name__
-        if kind in ("Categorical", "Enum"):
-            levels = series.dtype.categories.to_list() if kind == "Enum" else None
-            values = pd.Categorical(values, categories=levels)
-        columns[series.name or 0] = values
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
-
-
 def n_rows(data: Any) -> int:
     """Return the number of rows of anything that `as_frame` reads."""
     if isinstance(data, dict):
         return len(pd.DataFrame(data))
-    return len(data) if hasattr(data, "__len__") else len(np.asarray(data))
+    return len(data) if hasattr(data, "__len__") else len(np.asarray(from_foreign(data)))
 
 
 def check_aligned(X: Any, other: Any, what: str) -> None:
@@ -146,11 +144,24 @@ def column_name(columns: Sequence[str], column: Any, argument: str) -> str:
 
 
 def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """Return a column, or say which ones there are."""
+    """Return a column or a level of the index, or say which columns there are."""
     if name not in frame.columns:
+        if name is not None and name in frame.index.names:
+            return frame.index.get_level_values(name).to_series(index=frame.index)
         present = ", ".join(map(repr, frame.columns[:12])) + ", ..." * (frame.shape[1] > 12)
         raise ValueError(f"Column {name!r} is missing; there are [{present}]. {PIPELINE_HINT}")
     return frame[name]
+
+
+def describe_rows(series: pd.Series, faulty: BoolArray, fault: str) -> str:
+    """Return "Column 'a' <fault> at row 3 (value -1) and 5 more." for the rows marked."""
+    first = int(np.argmax(faulty))
+    others = int(np.count_nonzero(faulty)) - 1
+    more = f" and {others:,} more" if others else ""
+    return (
+        f"Column {series.name!r} {fault} at row {show(series.index[first])} "
+        f"(value {show(series.iloc[first])}){more}."
+    )
 
 
 def require(series: pd.Series, valid: BoolArray, fault: str, remedy: str) -> None:
@@ -158,13 +169,25 @@ def require(series: pd.Series, valid: BoolArray, fault: str, remedy: str) -> Non
 
     The message reads "Column 'a' <fault> at row 3 (value -1). <remedy>".
     """
-    if not valid.all():
-        first, count = int(np.argmin(valid)), int(np.sum(~valid))
-        more = f" and {count - 1:,} more" * (count > 1)
-        raise ValueError(
-            f"Column {series.name!r} {fault} at row {show(series.index[first])} "
-            f"(value {show(series.iloc[first])}){more}. {remedy}"
-        )
+    if valid.all():
+        return
+    faulty = ~np.asarray(valid)
+    message = f"{describe_rows(series, faulty, fault)} {remedy}"
+    if (missing := faulty & series.isna().to_numpy()).any():
+        raise _missing_error(series, missing, message)
+    raise ValueError(message)
+
+
+def _missing_error(series: pd.Series, missing: BoolArray, message: str) -> MissingValueError:
+    error = MissingValueError(message)
+    error.column = str(series.name)
+    error.rows = series.index[missing].to_numpy()
+    return error
+
+
+def may_have_missing(frame: pd.DataFrame) -> bool:
+    """Return whether any cell is missing, or is text that might be a code for that."""
+    return bool(frame.isna().to_numpy().any()) or any(is_text(frame[name]) for name in frame)
 
 
 def check_event_name(name: str) -> None:
@@ -180,8 +203,7 @@ def require_present(series: pd.Series) -> None:
     """Raise if a column has a missing value."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
         return
-    remedy = "Drop or impute such rows first; none is dropped for you."
-    require(series, series.notna().to_numpy(), "has a missing value (NaN)", remedy)
+    require(series, series.notna().to_numpy(), "has a missing value (NaN)", _MISSING_REMEDY)
 
 
 def is_text(series: pd.Series) -> bool:
@@ -192,15 +214,34 @@ def is_text(series: pd.Series) -> bool:
     return bool(types.is_string_dtype(series.dtype))
 
 
+def is_categorical(series: pd.Series) -> bool:
+    """Return whether a covariate has levels, and so becomes dummies."""
+    return isinstance(series.dtype, pd.CategoricalDtype) or is_text(series)
+
+
+def looks_like_number(label: str) -> bool:
+    """Return whether text is a number in some common notation."""
+    return bool(_NUMBER.fullmatch(label))
+
+
 def reject_numbers_as_text(series: pd.Series) -> None:
-    """Raise if a text column is really numbers, or holds a code for a missing value."""
+    """Raise if a text column holds a code for a missing value, or is really numbers."""
     codes, values = pd.factorize(series)
     labels = [str(value) for value in values]
-    number = np.array([bool(_NUMBER.fullmatch(label)) for label in labels] + [False])
+    number = np.array([looks_like_number(label) for label in labels] + [False])
     missing = np.array([bool(_MISSING_CODE.fullmatch(label)) for label in labels] + [False])
     filler = np.array([bool(_PLACEHOLDER.fullmatch(label)) for label in labels] + [False])
     present = codes >= 0
-    if number[codes].sum() > (present & ~(missing | filler)[codes]).sum() / 2:
+    really_numbers = number[codes].sum() > (present & ~(missing | filler)[codes]).sum() / 2
+    if (coded := missing[codes]).any():
+        if really_numbers:
+            rows = describe_rows(series, coded, "holds numbers as text")
+            remedy = "That is a code for a missing value: read the file with na_values=."
+        else:
+            rows = describe_rows(series, coded, "has a code for a missing value")
+            remedy = _MISSING_REMEDY
+        raise _missing_error(series, coded, f"{rows} {remedy}")
+    if really_numbers:
         unreadable = present & pd.to_numeric(series, errors="coerce").isna().to_numpy()
         require(
             series,
@@ -209,7 +250,20 @@ def reject_numbers_as_text(series: pd.Series) -> None:
             "Read the file with the right decimal= and na_values=, or use pandas.to_numeric. If "
             "they are category codes, use .astype('category').",
         )
-    require(series, ~missing[codes], "has a code for a missing value", "Drop or recode such rows.")
+
+
+def indicator(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> FloatArray:
+    """Return a column as `numeric` does, with "yes" or "true" as 1 and "no" or "false" as 0."""
+    series = get_column(frame, name)
+    if is_categorical(series):
+        codes, values = pd.factorize(series)
+        words = [str(value).strip().casefold() for value in values]
+        if any(word in _YES + _NO for word in words):
+            known = np.array([word in _YES + _NO for word in words] + [True])[codes]
+            require(series, known, "is neither yes nor no", "Recode it as 0 and 1.")
+            numbers = np.array([float(word in _YES) for word in words] + [np.nan])[codes]
+            frame = pd.DataFrame({name: numbers}, frame.index)
+    return numeric(frame, name, allow_missing=allow_missing)
 
 
 def numeric(

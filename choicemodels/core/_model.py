@@ -2,26 +2,28 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number
-from choicemodels.core._design import INTERCEPT, base_levels, design_matrix, learn_terms
+from choicemodels.core._design import INTERCEPT, base_levels
+from choicemodels.core._formula_syntax import is_formula
+from choicemodels.core._formulas import Formula
 from choicemodels.core._hooks import required_when_used
+from choicemodels.core._missing import PaddedSample, complete_rows, kept
 from choicemodels.core._parameters import Parameter, Positions, read_values, terms_by_block
 from choicemodels.core._problem import Sample
+from choicemodels.core._reading import DataReader
 from choicemodels.core._split_units import notice_split_units
 from choicemodels.core._state import (
     FORMAT_VERSION,
     VERSION_KEY,
-    Layout,
     Report,
     State,
     Status,
@@ -31,11 +33,11 @@ from choicemodels.core._state import (
 )
 from choicemodels.core._summary import Summary
 from choicemodels.core._warnings import warn
-from choicemodels.core._weights import read_weights, unit_weights
-from choicemodels.numerics._types import FloatArray
+from choicemodels.core._weights import check_weights, unit_weights, weight_column
+from choicemodels.numerics._types import BoolArray, FloatArray
 
 
-class Model(BaseEstimator):
+class Model(DataReader):
     """All that an estimator does once it has parameter values, from `fit` or from the user.
 
     Its state has three parts, all plain data that `save` can write: the public attributes, a
@@ -43,13 +45,9 @@ class Model(BaseEstimator):
     attribute whose name starts with ``_cached`` can be rebuilt, and saved files leave it out.
     """
 
-    _roles: ClassVar[tuple[str, ...]] = ()
-    """The arguments that name columns which are not covariates, besides ``cluster``."""
-
-    _layout_type: ClassVar[type[Layout]] = Layout
-
     weight_type: str
-    _layout: Layout
+    missing: str
+    cluster: str | int | None
     _report: Report
 
     # What a model supplies.
@@ -82,88 +80,24 @@ class Model(BaseEstimator):
         """Name the argument that ``simulate`` needs to censor its draws as these data are."""
         return None
 
+    def _prediction_for_effects(
+        self, original: pd.DataFrame
+    ) -> Callable[[pd.DataFrame, FloatArray], Any] | None:
+        """Return what stands in for ``predict_proba`` in `marginal_effects`; None if nothing need.
+
+        It takes a changed frame and ``theta``, and holds the distribution of unit effects at what
+        ``original`` gives.
+        """
+        return None
+
+    def _effects_note(self) -> str:
+        """Return a sentence that a user of `marginal_effects` must read, if there is one."""
+        return ""
+
     def _migrate(self, state: State, version: int) -> None:
         """Change stored attributes of format ``version`` into those of the next version."""
 
     # What a model can call.
-
-    def _read_X(self, X: Any) -> pd.DataFrame:
-        """Check that the model is ready, and return ``X`` as a frame."""
-        check_is_fitted(self)
-        columns = self._layout.columns
-        frame = _frames.as_frame(X, "X", columns)
-        if columns is not None and not hasattr(X, "columns") and frame.shape[1] != len(columns):
-            raise ValueError(
-                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{len(columns)} features as input. Pass the columns that fit saw."
-            )
-        return frame
-
-    def _read_data(self, X: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return ``X`` and ``y`` as frames with the same index."""
-        frame = self._read_X(X)
-        return frame, self._read_y(X, y, frame)
-
-    def _read_y(self, X: Any, y: Any, frame: pd.DataFrame) -> pd.DataFrame:
-        known = self._layout.outcomes
-        outcomes = _frames.as_frame(y, "y", known)
-        _frames.check_aligned(X, y, "y")
-        outcomes.index = frame.index
-        if known and list(outcomes.columns) != known and set(outcomes.columns) == set(known):
-            return outcomes[known]
-        return outcomes
-
-    def _column(self, X: pd.DataFrame, column: Any, argument: str) -> str:
-        """Return the name of a column given by name, or by its position at `fit`."""
-        return _frames.column_name(self._layout.columns or list(X.columns), column, argument)
-
-    def _role_columns(self, X: pd.DataFrame) -> list[str]:
-        """Return the columns that are not covariates unless they are listed as such."""
-        return [
-            self._column(X, column, role)
-            for role in (*self._roles, "cluster")
-            for column in _frames.as_list(getattr(self, role))
-        ]
-
-    def _learn_terms(
-        self, X: pd.DataFrame, block: str, features: Any, *, intercept: bool = True
-    ) -> None:
-        """Record a block's covariates at `fit`; None means every column without a role."""
-        if features is None:
-            roles = self._role_columns(X)
-            columns = [name for name in X.columns if name not in roles]
-            if "Unnamed: 0" in columns:
-                raise ValueError(
-                    "Column 'Unnamed: 0' looks like row numbers from a CSV file, and would become "
-                    "a covariate. Read the file with index_col=0, or list the covariates."
-                )
-        else:
-            argument = f"The list of covariates for {block}"
-            columns = [self._column(X, column, argument) for column in _frames.as_list(features)]
-        terms = learn_terms(X, columns, self._layout.levels)
-        self._layout.terms[block] = [INTERCEPT] * intercept + terms
-
-    def _terms(self, block: str) -> list[str]:
-        """Return the names of the columns of a block's design matrix."""
-        return self._layout.terms.get(block, [])
-
-    def _coefficients(
-        self, block: str, *, scale: float = 1.0, bare: bool = False
-    ) -> list[Parameter]:
-        """Return a block's parameters; with ``bare``, its intercept is named after the block."""
-        return [
-            Parameter(
-                block if bare and t == INTERCEPT else f"{block}[{t}]", scale=scale, block=block
-            )
-            for t in self._terms(block)
-        ]
-
-    def _designs(self, X: pd.DataFrame, *blocks: str) -> dict[str, FloatArray]:
-        """Return the design matrix of each block; blocks with the same terms share one."""
-        built: dict[tuple[str, ...], FloatArray] = {}
-        for terms in dict.fromkeys(tuple(self._terms(block)) for block in blocks):
-            built[terms] = design_matrix(X, terms, self._layout.levels)
-        return {block: built[tuple(self._terms(block))] for block in blocks}
 
     @property
     def _theta(self) -> FloatArray:
@@ -255,6 +189,9 @@ class Model(BaseEstimator):
             for block, listed in terms_by_block(names).items()
         }
         model._layout = cls._layout_type(terms=terms)
+        for value in model.get_params().values():
+            if is_formula(value):
+                model._layout.formulas[value] = Formula.unlearnt(value)
         model._layout_from_names(names)
         parameters = model._parameters()
         theta = read_values(params, parameters, "params")
@@ -307,7 +244,33 @@ class Model(BaseEstimator):
     ) -> tuple[FloatArray, FloatArray, Sample]:
         """Return each unit's log-likelihood and weight, and the sample."""
         frame, outcomes = self._read_data(X, y)
-        weights = read_weights(X, sample_weight)
+        weights = weight_column(X, frame, sample_weight)
+        keep = self._complete_rows(frame, outcomes, weights)
+        values, w, sample = self._score_units(*kept(self, keep, frame, outcomes, weights))
+        if keep.all():
+            return values, w, sample
+        padded = PaddedSample(self, frame, keep, sample)
+        return padded.pad(values, np.nan), padded.pad(w, 0.0), padded
+
+    def _complete_rows(
+        self, X: pd.DataFrame, y: pd.DataFrame, weights: pd.Series | None
+    ) -> BoolArray:
+        """Mark the rows to score: all, or with ``missing="drop"`` the complete ones."""
+        if self.missing != "drop":
+            return np.ones(len(X), bool)
+
+        def read(X: pd.DataFrame, y: pd.DataFrame, weights: pd.Series | None) -> None:
+            check_weights(weights)
+            self._make_sample(X, y)
+            if self.cluster is not None and (name := self._column(X, self.cluster, "cluster")) in X:
+                _frames.require_present(X[name])
+
+        return complete_rows(read, X, y, weights)
+
+    def _score_units(
+        self, frame: pd.DataFrame, outcomes: pd.DataFrame, weights: pd.Series | None
+    ) -> tuple[FloatArray, FloatArray, Sample]:
+        weights = check_weights(weights)
         sample = self._make_sample(frame, outcomes)
         notice_split_units(self, frame)
         with np.errstate(divide="ignore", over="ignore", under="ignore"):

@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.core import _frames
+from choicemodels.core._design import other_spellings
+from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
+
+# An index level with each row's place in its unit, from before incomplete rows were dropped.
+ROW_IN_UNIT = "row in unit"
 
 
 def factorize(series: pd.Series) -> tuple[IntArray, Any]:
@@ -32,6 +37,32 @@ def factorize(series: pd.Series) -> tuple[IntArray, Any]:
             return (np.cumsum(seen) - 1)[values - low], ids
     codes, ids = pd.factorize(series, sort=True)
     return codes, pd.Index(ids, name=series.name)
+
+
+def notice_respelt_ids(series: pd.Series) -> None:
+    """Warn if ids that count as different differ only in case, outer spaces or type."""
+    if not _frames.is_categorical(series):
+        return
+    codes, ids = pd.factorize(series)
+    # With the type at its end, 17 and "17" are two labels that are spelt alike.
+    labels = [
+        f"{_without_point(value)} " if isinstance(value, str) else _without_point(value)
+        for value in ids
+    ]
+    if not (respelt := other_spellings(labels)):
+        return
+    code, other = next(iter(respelt.items()))
+    fault = f"has another spelling of the id {_frames.show(ids[labels.index(other)])}"
+    rows = _frames.describe_rows(series, np.isin(codes, list(respelt)), fault)
+    warn(
+        f"{rows} Its {len(ids):,} ids would be {len(ids) - len(respelt):,} if case, outer spaces "
+        "and type did not count. Ids that are split make standard errors too small and break "
+        "histories: use .astype(str).str.strip().str.lower()."
+    )
+
+
+def _without_point(value: object) -> str:
+    return str(value).removesuffix(".0")
 
 
 def _dates(series: pd.Series) -> pd.DatetimeIndex | None:
@@ -144,13 +175,15 @@ class Panel:
                 rows = np.sort(order[np.argmax(repeated) :][:2])
                 raise ValueError(
                     f"Rows {_frames.show(X.index[rows[0]])} and {_frames.show(X.index[rows[1]])} "
-                    f"are duplicates: both have {unit}={_frames.show(X[unit].iloc[rows[0]])} and "
-                    f"{time}={_frames.show(X[time].iloc[rows[0]])}. Keep one row for each unit "
+                    f"are duplicates: both have {unit}={_value_at(X, unit, rows[0])} and "
+                    f"{time}={_value_at(X, str(time), rows[0])}. Keep one row for each unit "
                     "and time."
                 )
         starts = np.concatenate(([0], np.cumsum(np.bincount(codes))))
         if time is None:
             periods = np.arange(len(X)) - starts[units]
+            if X.index.names[-1] == ROW_IN_UNIT:
+                periods = X.index.get_level_values(-1).to_numpy()[order]
         return cls(ids, codes, order, units, periods, starts)
 
     @property
@@ -180,6 +213,10 @@ class Panel:
             _frames.require(column, self.unsort(valid), fault, remedy)
 
 
+def _value_at(X: pd.DataFrame, name: str, row: int) -> str:
+    return _frames.show(_frames.get_column(X, name).iloc[row])
+
+
 def per_unit(column: pd.Series, values: np.ndarray, unit_of_row: IntArray | None) -> np.ndarray:
     """Return one value for each unit from values in row order, which must not vary within one."""
     if unit_of_row is None:
@@ -207,18 +244,22 @@ def add_lags(frame: Any, columns: Any, unit: Any, time: Any) -> pd.DataFrame:
     -------
     pandas.DataFrame
         The rows whose unit was also seen one period earlier, in their order and with their
-        index. A unit's first row and the row after each gap are left out.
+        index. A unit's first row and the row after each gap are left out; there is a warning if
+        that loses a whole wave besides the first.
     """
     data = _frames.as_frame(frame)
     names = list(data.columns)
     time = _frames.column_name(names, time, "time")
-    panel = Panel.read(data, _frames.column_name(names, unit, "unit"), time)
+    unit = _frames.column_name(names, unit, "unit")
+    notice_respelt_ids(_frames.get_column(data, unit))
+    panel = Panel.read(data, unit, time)
     keep = panel.unsort(panel.follows)
     if not keep.any():
         raise ValueError(
             f"No unit is seen in two consecutive periods of {time!r}. If the waves are further "
             "apart, number them 1, 2, 3, ..."
         )
+    _notice_lost_waves(panel, _frames.get_column(data, time))
     previous = panel.unsort(np.roll(panel.order, 1))[keep]
     result = data[keep].copy()
     for column in _frames.as_list(columns):
@@ -227,3 +268,20 @@ def add_lags(frame: Any, columns: Any, unit: Any, time: Any) -> pd.DataFrame:
             raise ValueError(f"There is already a column {name + '_lag'!r}. Drop or rename it.")
         result[f"{name}_lag"] = _frames.get_column(data, name).array.take(previous)
     return result
+
+
+def _notice_lost_waves(panel: Panel, times: pd.Series) -> None:
+    """Warn of periods that lose all their rows because nobody was seen in the period before."""
+    returning = np.concatenate(([False], panel.unit[1:] == panel.unit[:-1]))
+    waves = np.unique(panel.time)
+    after_gap = np.setdiff1d(waves[1:], waves + 1)
+    lost = np.intersect1d(after_gap, panel.time[returning])
+    if not len(lost):
+        return
+    faulty = panel.unsort(np.isin(panel.time, lost))
+    rows = _frames.describe_rows(times, faulty, "has no wave one period earlier")
+    listed = ", ".join(map(str, np.unique(times[faulty])[:12]))
+    warn(
+        f"{rows} These {len(lost)} whole waves are dropped, {faulty.sum():,} rows in all: "
+        f"{listed}. If the lag should be the previous wave, number the waves 1, 2, 3, ..."
+    )

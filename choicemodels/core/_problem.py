@@ -44,6 +44,8 @@ class Sample:
     unit_of_row: IntArray | None = None
     designs: Mapping[str, FloatArray] = MappingProxyType({})
     excluded: Mapping[str, BoolArray] = MappingProxyType({})
+    # Set by the package where rows with missing values were left out.
+    rows_used: BoolArray | None = None
 
     @required_when_used
     @abstractmethod

@@ -1,13 +1,15 @@
 """Trying several starting values, and keeping the best result."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from choicemodels.core._formulas import Formula
 from choicemodels.core._parallel import run_tasks, spawn_seeds
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.core._warnings import hold_warnings, warn
@@ -30,9 +32,12 @@ class WarmStart(dict[str, float]):
     ----------
     solution : object
         What else the refit must start from, such as a game's equilibrium.
+    formulas : dict
+        What the formulas learnt, so that a spline's coefficients keep their meaning.
     """
 
     solution: Any = None
+    formulas: Mapping[str, Formula] = MappingProxyType({})
 
 
 @dataclass(frozen=True)

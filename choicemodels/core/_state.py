@@ -11,6 +11,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from choicemodels.core._formulas import Formula
+
 FORMAT_VERSION = 2
 VERSION_KEY = "_format_version"
 
@@ -32,6 +34,8 @@ class Layout:
         The columns of each block's design matrix.
     levels : dict
         The levels of each categorical covariate, with the base first.
+    formulas : dict
+        What each formula learnt, by its text.
     """
 
     columns: list[str] | None = None
@@ -39,6 +43,7 @@ class Layout:
     named: bool = False
     terms: dict[str, list[str]] = field(default_factory=dict)
     levels: dict[str, list[str]] = field(default_factory=dict)
+    formulas: dict[str, Formula] = field(default_factory=dict)
 
 
 @dataclass
@@ -53,6 +58,8 @@ class Report:
         Why a parameter has no standard error.
     n_units : float
         The sum of the weights of the units used.
+    n_incomplete : int
+        The number of rows left out for missing values.
     cov_type : str or None
         The kind of covariance in ``cov_``.
     ties : list of list of str
@@ -65,6 +72,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
     status: dict[str, Status] = field(default_factory=dict)
     n_units: float = float("nan")
+    n_incomplete: int = 0
     cov_type: str | None = None
     ties: list[list[str]] = field(default_factory=list)
     unbounded: bool = False
@@ -79,10 +87,13 @@ def no_checks() -> pd.DataFrame:
 
 def to_plain(state: Mapping[str, Any]) -> State:
     """Return an estimator's attributes with each record as a dict of its fields."""
-    return {
-        name: dict(vars(value)) if isinstance(value, Layout | Report) else value
-        for name, value in state.items()
-    }
+    plain = dict(state)
+    for name, value in state.items():
+        if isinstance(value, Layout | Report):
+            plain[name] = dict(vars(value))
+        if isinstance(value, Layout):
+            plain[name]["formulas"] = [dict(vars(formula)) for formula in value.formulas.values()]
+    return plain
 
 
 def from_plain(model: Any, stored: Mapping[str, Any]) -> State:
@@ -100,6 +111,8 @@ def from_plain(model: Any, stored: Mapping[str, Any]) -> State:
             record = cls()
             vars(record).update(state[name])
             state[name] = record
+    if (layout := state.get("_layout")) is not None:
+        layout.formulas = {fields["text"]: Formula(**fields) for fields in layout.formulas}
     return state
 
 

@@ -11,25 +11,37 @@ from choicemodels.core._problem import Sample
 from choicemodels.numerics._types import FloatArray
 
 
-def read_weights(X: Any, sample_weight: Any) -> pd.Series | None:
-    """Validate one weight for each row, and label the weights with the rows of ``X``."""
+def weight_column(X: Any, frame: pd.DataFrame, sample_weight: Any) -> pd.Series | None:
+    """Return one weight for each row, not yet checked, with the index of ``X``'s ``frame``."""
     if sample_weight is None:
         return None
     if isinstance(sample_weight, pd.Series):
         _frames.check_aligned(X, sample_weight, "sample_weight")
-    X = _frames.as_frame(X)
-    frame = _frames.as_frame(sample_weight, "sample_weight")
-    if frame.shape != (len(X), 1):
+    table = _frames.as_frame(sample_weight, "sample_weight")
+    if table.shape != (len(frame), 1):
         raise ValueError(
-            f"sample_weight has shape {frame.shape}; give one for each of {len(X)} rows."
+            f"sample_weight has shape {table.shape}; give one for each of {len(frame)} rows."
         )
-    frame = frame.set_axis(["sample_weight"], axis=1).set_axis(X.index)
-    values = _frames.numeric(frame, "sample_weight")
-    weights = pd.Series(values, index=X.index, name="sample_weight")
+    return table.iloc[:, 0].set_axis(frame.index).rename("sample_weight")
+
+
+def check_weights(column: pd.Series | None) -> pd.Series | None:
+    """Return the weights as floats, once they are zero or more and not all zero."""
+    if column is None:
+        return None
+    values = _frames.numeric(column.to_frame(), "sample_weight")
+    weights = pd.Series(values, index=column.index, name="sample_weight")
     _frames.require(weights, values >= 0, "is negative", "Weights must be zero or more.")
     if not values.any():
         raise ValueError("Every sample_weight is zero. Give some units a positive weight.")
     return weights
+
+
+def read_weights(X: Any, sample_weight: Any) -> pd.Series | None:
+    """Validate one weight for each row, and label the weights with the rows of ``X``."""
+    if sample_weight is None:
+        return None
+    return check_weights(weight_column(X, _frames.as_frame(X), sample_weight))
 
 
 def read_row_weights(X: Any, sample_weight: Any) -> FloatArray | None:

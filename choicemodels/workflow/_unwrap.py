@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from choicemodels.core import StructuralEstimator
+from choicemodels.core._containers import from_foreign
 from choicemodels.core._frames import as_frame
 
 
@@ -60,8 +61,7 @@ def take(data: Any, rows: np.ndarray) -> Any:
     """Select rows by position, keeping arrays as arrays so that pipelines see what they expect."""
     if data is None:
         return None
+    data = from_foreign(data)
     if hasattr(data, "iloc"):
         return data.iloc[rows]
-    if type(data).__module__.partition(".")[0] == "polars":
-        return data[rows]
     return as_frame(data).iloc[rows] if isinstance(data, dict) else np.asarray(data)[rows]
