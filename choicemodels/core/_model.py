@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,9 @@ class Model(DataReader):
     `Layout` of what it learnt from the data besides parameters, and a `Report` of the fit. An
     attribute whose name starts with ``_cached`` can be rebuilt, and saved files leave it out.
     """
+
+    _continuous_outcome: ClassVar[bool] = False
+    """True where ``predict_proba`` is of regimes, and its columns are not the values of ``y``."""
 
     weight_type: str
     missing: str
@@ -89,6 +92,17 @@ class Model(DataReader):
         ``original`` gives.
         """
         return None
+
+    def _state_grids(self) -> dict[str, Sequence[Any] | None]:
+        """Return the columns besides covariates that `marginal_effects` can change.
+
+        Each has the only values that it may take, or None if it may take any.
+        """
+        return {}
+
+    def _rough_likelihood(self) -> str:
+        """Say why the likelihood jumps, if it does, for `profile_interval` to warn of."""
+        return ""
 
     def _effects_note(self) -> str:
         """Return a sentence that a user of `marginal_effects` must read, if there is one."""
