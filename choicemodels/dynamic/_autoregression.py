@@ -16,9 +16,9 @@ from scipy.special import comb
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
-from choicemodels.dynamic._axes import Axis
 from choicemodels.dynamic._frozen import read_only
-from choicemodels.dynamic._states import Chain, Moves
+from choicemodels.dynamic._space._axes import Axis
+from choicemodels.dynamic._space._variables import Chain, Moves
 from choicemodels.numerics._kronecker import Triangular
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 

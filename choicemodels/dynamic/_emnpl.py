@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,30 @@ from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._estimator import StructuralEstimator, estimator
 from choicemodels.core._inner_solver import InnerSolverMixin
+from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._parameters import Parameter
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.core._starts import WarmStart
 from choicemodels.core._state import Layout
-from choicemodels.dynamic._counterfactuals import CounterfactualMixin
-from choicemodels.dynamic._engine import MixtureSample
-from choicemodels.dynamic._mixture import posterior_types
-from choicemodels.dynamic._states import Chain
+from choicemodels.core._warnings import IdentificationWarning
+from choicemodels.dynamic._agent._engine import SingleAgentEngine
+from choicemodels.dynamic._engine import Engine
+from choicemodels.dynamic._estimation._diagnostics import diagnose
+from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._plan import Plan
+from choicemodels.dynamic._estimation._sample import MixtureSample
+from choicemodels.dynamic._estimation._search import Outcome, search
+from choicemodels.dynamic._game import DynamicGame
+from choicemodels.dynamic._games._engine import GameEngine
+from choicemodels.dynamic._model import DynamicModel
+from choicemodels.dynamic._policy._counterfactuals import CounterfactualMixin
+from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._space._variables import Chain
 from choicemodels.numerics._types import FloatArray
+
+# Up to this many states, starting BLAS's threads costs more than they save.
+_FEW_STATES = 2_000
 
 
 @dataclass
@@ -106,7 +121,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     _layout_type = DynamicLayout
     _layout: DynamicLayout = field(init=False)
 
-    model: Any = field(kw_only=False)
+    model: DynamicModel | DynamicGame = field(kw_only=False)
     unit: str | int | None = None
     time: str | int | None = None
     n_types: int = 1
@@ -122,10 +137,24 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     _roles = ("unit", "time")
 
     @property
-    def _engine(self) -> Any:
+    def _engine(self) -> Engine:
         if "_cached_engine" not in vars(self):
-            self._cached_engine = self.model._engine(self)
+            is_game = isinstance(self.model, DynamicGame)
+            self._cached_engine = GameEngine(self) if is_game else SingleAgentEngine(self)
         return self._cached_engine
+
+    @property
+    def _own_threads(self) -> bool:  # type: ignore[override]
+        """Types run on threads of their own, and small products gain nothing from BLAS's."""
+        return self.n_types != 1 or getattr(self.model, "n_states", 0) <= _FEW_STATES
+
+    def _new_economy(self) -> Economy:
+        theta = self._theta
+        return self._engine.economy(theta)
+
+    def _require_values(self) -> FloatArray:
+        """Return the parameters; raise if the model was neither fitted nor given values."""
+        return self._theta
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -133,7 +162,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        if not hasattr(self.model, "_engine"):
+        if not isinstance(self.model, DynamicModel | DynamicGame):
             raise ValueError(
                 f"model must be a DynamicModel or a DynamicGame, not {self.model!r}. The builders "
                 "in choicemodels.dynamic, such as bus_replacement(), return one."
@@ -194,7 +223,53 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
             raise ValueError("The fixed shares leave nothing for the other types. Lower them.")
         if len(held) == len(shares) > 0:
             _check_shares(held)
-        return self._engine.estimate(problem, start)
+
+        method = self._engine.method(problem.sample)
+        plan = Plan(
+            method.choices,
+            self._engine.types,
+            problem.weights,
+            problem.box.free,
+            start,
+            self._inner_solver(),
+            self.update,
+            max_iter=self.max_iter or MAX_ITER,
+            tol=TOL if self.tol is None else max(self.tol, 1e-9),
+        )
+        inits = method.inits(plan, self.init, self.n_init)
+        outcome, ranking = search(
+            method,
+            plan,
+            inits,
+            random_state=self.random_state,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        estimate = self._describe_outcome(problem, outcome, method.label(outcome.init))
+        self.starts_ = ranking.table
+        estimate.facts |= ranking.facts
+        estimate.notes += ranking.notes
+        if len(inits) == 1 and self.n_types > 1:
+            estimate.facts["Starts"] = "1; raise n_init to look for a higher maximum"
+        return estimate
+
+    def _describe_outcome(self, problem: Problem, outcome: Outcome, label: str) -> Estimate:
+        """Turn the start that was kept into an estimate, and warn of what is not identified."""
+        estimate = Estimate(
+            outcome.theta,
+            outcome.verdict.converged,
+            outcome.history_table(problem.names),
+            label,
+            outcome.verdict.advice,
+            loglik=outcome.verdict.loglik,
+            facts=self._record_inner_solver(outcome.solver),
+            extra=outcome,
+        )
+        self._engine.complete(estimate, problem, outcome)
+        self.posterior_ = self._by_unit(problem.sample, outcome.found.posterior)
+        complain = partial(self._complain, category=IdentificationWarning)
+        estimate.unidentified = diagnose(outcome.mixture, outcome.theta, outcome.found, complain)
+        return estimate
 
     def _maximises_likelihood(self) -> bool:
         return self._engine.maximises_likelihood()
@@ -203,11 +278,13 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         return "robust" if self._needs_sandwich() else self._engine.auto_cov_type()
 
     def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
-        return self._engine.covariance(problem, estimate, kind)
+        return self._engine.covariance(problem, estimate.extra, kind)
 
     def _cov_label(self, kind: str) -> str:
         label = self._engine.cov_label(super()._cov_label(kind))
-        return label + ", conditional on the estimated transitions" * bool(self.transitions_)
+        if self.transitions_:
+            label += ", conditional on the estimated transitions"
+        return label
 
     def _for_refit(self) -> Any:
         refit = super()._for_refit().set_params(start=WarmStart(self.params_.to_dict()), n_init=1)
@@ -221,11 +298,8 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         self.classes_ = self._engine.classes()
         self.transitions_ = dict(self._layout.transitions)
 
-    def _by_unit(self, sample: MixtureSample, posterior: FloatArray) -> pd.DataFrame:
+    def _by_unit(self, sample: Any, posterior: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(posterior.T, sample.panel.ids, self._engine.types.labels)
-
-    def _record_posterior(self, sample: MixtureSample, posterior: FloatArray) -> None:
-        self.posterior_ = self._by_unit(sample, posterior)
 
     def predict_proba(self, X: Any) -> Any:
         """Return each action's probability, with the types weighted by their prior shares.
@@ -261,7 +335,9 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         pandas.DataFrame
             A row for each unit, sorted by id, and a column for each type.
         """
-        sample, theta = self._make_sample(*self._read_data(X, y)), self._theta
+        frame, outcomes = self._read_data(X, y)
+        sample = self._make_sample(frame, outcomes)
+        theta = self._theta
         shares = self._engine.types.shares(theta)
         return self._by_unit(sample, posterior_types(sample.by_type(theta), shares)[0])
 
@@ -280,7 +356,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         pandas.DataFrame
             A column for each type, and in a game for each player.
         """
-        self._theta  # noqa: B018 (raises if there are no values)
+        self._require_values()
         return self._engine.value_function(None if X is None else self._read_X(X))
 
     def stationary_distribution(self) -> pd.DataFrame:
@@ -288,7 +364,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
 
         If some states never lead to others, it is the limit from an even spread over the states.
         """
-        self._theta  # noqa: B018 (raises if there are no values)
+        self._require_values()
         return self._engine.stationary_distribution()
 
     def simulate(
@@ -320,7 +396,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         X, y : pandas objects
             Ready for `fit`.
         """
-        self._theta  # noqa: B018 (raises if there are no values)
+        self._require_values()
         check_number("n_periods", n_periods, at_least=1, integer=True, optional=True)
         check_number("n_units", n_units, at_least=1, integer=True, optional=True)
         if (X is None) == (n_units is None):

@@ -1,45 +1,36 @@
 """What `EMNPL` asks of a kind of model: a single agent's problem, or a game."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from choicemodels.core._panel import Panel
-from choicemodels.core._problem import Estimate, Problem, Sample
-from choicemodels.dynamic._mixture import posterior_types
-from choicemodels.dynamic._types import Types
+from choicemodels.core._problem import Estimate, Problem
+from choicemodels.dynamic._estimation._sample import MixtureSample
+from choicemodels.dynamic._estimation._search import Method, Outcome
+from choicemodels.dynamic._estimation._types import Types
+from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._space._product import StateSpace
 from choicemodels.numerics._types import FloatArray
 
 
-class MixtureSample(Sample):
-    """A panel whose units each belong to one latent type."""
-
-    def __init__(self, panel: Panel, types: Types) -> None:
-        self.panel, self.types = panel, types
-        self.n_units, self.unit_of_row = panel.n_units, panel.unit_of_row
-
-    def by_type(self, theta: FloatArray) -> FloatArray:
-        """Return each unit's log-likelihood under each type, fully solved: (types, units)."""
-        raise NotImplementedError
-
-    def log_likelihood(self, theta: FloatArray) -> FloatArray:
-        return posterior_types(self.by_type(theta), self.types.shares(theta))[1]
-
-
-class Engine:
+class Engine(ABC):
     """The part of `EMNPL` that depends on the kind of model.
 
-    A model's ``_engine(estimator)`` makes one. It is a cache: whatever must outlive it goes in
+    It is a cache: whatever must outlive it goes in
     the estimator's ``_layout``, as plain data. Frames arrive validated as frames, and results by
     row are in the user's row order.
     """
 
-    def __init__(self, estimator: Any, names: list[str]) -> None:
-        self.estimator, self.model = estimator, estimator.model
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+        self.model = estimator.model
         common = [estimator.common] if isinstance(estimator.common, str) else estimator.common
-        self.types = Types(names, estimator.n_types, list(common or ()))
+        self.types = Types(self.model.parameter_names, estimator.n_types, list(common or ()))
 
+    @abstractmethod
     def check_arguments(self) -> None:
         """Refuse the options that do not apply to this model."""
 
@@ -52,21 +43,36 @@ class Engine:
         time = None if estimator.time is None else estimator._column(X, estimator.time, "time")
         return Panel.read(X, estimator._column(X, estimator.unit, "unit"), time)
 
+    @abstractmethod
     def sample(self, X: pd.DataFrame, y: pd.DataFrame) -> MixtureSample:
         """Validate data. In `fit` this comes before `learn`."""
-        raise NotImplementedError
 
     def learn(self, sample: Any, weights: FloatArray) -> dict[str, Any]:
         """Estimate the transitions that were not given; they go in ``_layout.transitions``."""
         return {}
 
-    def estimate(self, problem: Problem, given: FloatArray) -> Estimate:
-        """Estimate, and sort the types. ``given`` is NaN where the user gave no value."""
-        raise NotImplementedError
+    @abstractmethod
+    def method(self, sample: Any) -> Method:
+        """Return what the estimation loop is handed for this sample."""
 
-    def covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
+    @abstractmethod
+    def complete(self, estimate: Estimate, problem: Problem, outcome: Outcome) -> None:
+        """Add to the estimate of the start that was kept what only this kind of model knows."""
+
+    def _describe(self, space: StateSpace) -> dict[str, str]:
+        """Return the summary's lines about the states."""
+        facts = {"States": f"{space.size:,}, with discount factor {self.model.discount:g}"}
+        for name, text in space.describe_transitions().items():
+            facts[f"Transition of {name}"] = text
+        return facts
+
+    @abstractmethod
+    def covariance(self, problem: Problem, outcome: Outcome, kind: str) -> FloatArray:
         """Return an analytic covariance."""
-        raise NotImplementedError
+
+    @abstractmethod
+    def economy(self, theta: FloatArray) -> Economy:
+        """Return the model at ``theta``, as the counterfactuals need it."""
 
     def auto_cov_type(self) -> str:
         """Return the default covariance, without clusters or sampling weights."""
@@ -93,26 +99,27 @@ class Engine:
         """Return whether the estimate is the maximum of the likelihood itself."""
         return True
 
+    @abstractmethod
     def classes(self) -> Any:
         """Return ``classes_``."""
-        raise NotImplementedError
 
-    def predict_proba(self, X: pd.DataFrame) -> Any:
-        """Return the choice probabilities, with the types weighted by their shares."""
-        raise NotImplementedError
+    @abstractmethod
+    def predict_proba(self, X: pd.DataFrame, mix: FloatArray | None = None) -> Any:
+        """Return the choice probabilities; types are weighted by ``mix`` or by their shares."""
 
+    @abstractmethod
     def predict(self, X: pd.DataFrame) -> Any:
         """Return the most likely actions."""
-        raise NotImplementedError
 
+    @abstractmethod
     def value_function(self, X: pd.DataFrame | None) -> pd.DataFrame:
         """Return each type's values at the rows of ``X``, or on the grid."""
-        raise NotImplementedError
 
+    @abstractmethod
     def stationary_distribution(self) -> pd.DataFrame:
         """Return each type's long-run distribution on the grid."""
-        raise NotImplementedError
 
+    @abstractmethod
     def simulate(
         self, X: pd.DataFrame, rng: np.random.Generator, stationary: bool
     ) -> tuple[pd.DataFrame, Any]:
@@ -120,4 +127,3 @@ class Engine:
 
         With ``stationary`` the first state is drawn too, and ``X`` needs no state columns.
         """
-        raise NotImplementedError

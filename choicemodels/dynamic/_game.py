@@ -9,26 +9,24 @@ import pandas as pd
 from choicemodels.core._checks import check_memory, check_number
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._parameters import Parameter, read_values
-from choicemodels.dynamic._engine import Engine
-from choicemodels.dynamic._equilibrium import (
+from choicemodels.dynamic._games._equilibrium import (
     Game,
-    Play,
+    Strategies,
     continued,
     follow,
     from_indifference,
     require_solved,
     settle,
 )
-from choicemodels.dynamic._frozen import Frozen
-from choicemodels.dynamic._game_engine import GameEngine
-from choicemodels.dynamic._game_space import GameSpace
+from choicemodels.dynamic._games._space import GameSpace
 from choicemodels.dynamic._model import check_discount, check_functions, find_parameters
 from choicemodels.dynamic._results import Equilibrium, tabulate
+from choicemodels.dynamic._space._description import GameDescription
 from choicemodels.dynamic._states import LaggedAction, Markov
 from choicemodels.numerics._types import FloatArray
 
 
-class DynamicGame(Frozen):
+class DynamicGame(GameDescription):
     """An infinite-horizon game in which the players choose at once and have private logit shocks.
 
     Each function is called for one ``player`` and one of that player's actions ``a``. ``s`` is a
@@ -77,17 +75,6 @@ class DynamicGame(Frozen):
     ((4, 4), True)
     """
 
-    players: tuple[str, ...]
-    actions: tuple[Any, ...]
-    features: Any
-    utility: Any
-    available: Any
-    discount: float
-    parameter_names: tuple[str, ...]
-    n_states: int
-    _states: dict[str, Any]
-    _start: tuple[float, ...]
-
     def __init__(
         self,
         players: Sequence[str],
@@ -130,14 +117,6 @@ class DynamicGame(Frozen):
             available=available,
         )
 
-    @property
-    def states(self) -> dict[str, Any]:
-        """The state variables, by name."""
-        return dict(self._states)
-
-    def _engine(self, estimator: Any) -> Engine:
-        return GameEngine(estimator, list(self.parameter_names))
-
     def _read(self, params: Any) -> FloatArray:
         theta = read_values(params, [Parameter(name) for name in self.parameter_names], "params")
         if missing := [n for n, v in zip(self.parameter_names, theta, strict=True) if np.isnan(v)]:
@@ -170,8 +149,8 @@ class DynamicGame(Frozen):
         if start is None:
             return tabulate(game.space, [from_indifference(game, utility)])
         p = _read_probabilities(game, getattr(start, "probabilities", start))
-        play = continued(Play(game, utility, game.values_of(utility, p)), utility)[0]
-        return tabulate(game.space, [play])
+        strategies = continued(Strategies(game, utility, game.values_of(utility, p)), utility)[0]
+        return tabulate(game.space, [strategies])
 
     def equilibria(
         self, params: Mapping[str, float], *, n_starts: int = 20, random_state: Any = None
@@ -203,19 +182,23 @@ class DynamicGame(Frozen):
         check_number("n_starts", n_starts, at_least=1, integer=True)
         game, rng = Game(self), as_generator(random_state)
         utility, shape = game.payoffs.utility(self._read(params)), game.space.by_player
-        found: list[Play] = []
+        found: list[Strategies] = []
         for count in range(n_starts):
             values = 2 * rng.normal(size=(*shape[:2], 1)) + rng.normal(size=shape)
             p = game.logit(values * (count > 0))[0]
-            start = Play(game, utility, game.values_of(utility, p) * (count > 0))
+            start = Strategies(game, utility, game.values_of(utility, p) * (count > 0))
             settled = settle(start)
-            for play in (settled, follow(start, utility)):
-                if play is None or not play.acceptable:
+            for strategies in (settled, follow(start, utility)):
+                if strategies is None or not strategies.acceptable:
                     continue
-                gaps = (np.abs(play.probabilities - other.probabilities).max() for other in found)
+                gaps = (
+                    np.abs(strategies.probabilities - other.probabilities).max() for other in found
+                )
                 if min(gaps, default=1.0) > 1e-6:
-                    found.append(play)
-        return [tabulate(game.space, [play]) for play in found or [require_solved(settled)]]
+                    found.append(strategies)
+        return [
+            tabulate(game.space, [strategies]) for strategies in found or [require_solved(settled)]
+        ]
 
 
 def _check_players(players: Any) -> list[str]:

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from choicemodels.core._checks import check_number
-from choicemodels.dynamic._engine import Engine
-from choicemodels.dynamic._frozen import Frozen
-from choicemodels.dynamic._single_agent import SingleAgentEngine
-from choicemodels.dynamic._space import StateSpace
-from choicemodels.dynamic._states import Chain, LaggedAction
+from choicemodels.dynamic._space._description import Description
+from choicemodels.dynamic._space._product import StateSpace
+from choicemodels.dynamic._space._variables import Chain
+from choicemodels.dynamic._states import LaggedAction
 
 _DEFAULT_START = 0.5
 
 
-class DynamicModel(Frozen):
+class DynamicModel(Description):
     """An infinite-horizon discrete choice problem with logit shocks.
 
     Each function is called with ``s``, a dict from column name to an array of states, and one
@@ -55,16 +54,6 @@ class DynamicModel(Frozen):
     (('profit', 'entry_cost'), 12)
     """
 
-    actions: tuple[Any, ...]
-    features: Any
-    utility: Any
-    available: Any
-    discount: float
-    parameter_names: tuple[str, ...]
-    n_states: int
-    _states: dict[str, Any]
-    _start: tuple[float, ...]
-
     def __init__(
         self,
         actions: Sequence[Any],
@@ -96,14 +85,6 @@ class DynamicModel(Frozen):
             parameters=None if utility is None else start,
             available=available,
         )
-
-    @property
-    def states(self) -> dict[str, Any]:
-        """The state variables, by name."""
-        return dict(self._states)
-
-    def _engine(self, estimator: Any) -> Engine:
-        return SingleAgentEngine(estimator, list(self.parameter_names))
 
 
 def check_discount(discount: Any) -> None:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from choicemodels.dynamic._game_space import GameSpace
-from choicemodels.dynamic._space import StateSpace
+from choicemodels.dynamic._space._base import SolvedModel, Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,18 +38,12 @@ class Equilibrium:
         return f"<Equilibrium with {len(self.values):,} rows and residual {self.residual:.1e}>"
 
 
-def action_index(space: StateSpace) -> pd.Index:
-    """Return labels for the actions, or in a game for each player's."""
-    if isinstance(space, GameSpace):
-        levels = [space.players, space.own_actions]
-        return pd.MultiIndex.from_product(levels, names=["player", "action"])
-    return pd.Index(space.actions, name="action")
-
-
-def tabulate(space: StateSpace, solved: Sequence[Any], labels: Sequence[str] = ()) -> Equilibrium:
+def tabulate(
+    space: Space, solved: Sequence[SolvedModel], labels: Sequence[str] = ()
+) -> Equilibrium:
     """Label each type's solution."""
     states = space.index()
-    players = pd.Index(space.players, name="player") if isinstance(space, GameSpace) else ["value"]
+    players = space.player_index()
 
     def table(name: str, columns: Any) -> pd.DataFrame:
         arrays = (np.reshape(getattr(one, name), (-1, space.size)).T for one in solved)
@@ -58,8 +51,8 @@ def tabulate(space: StateSpace, solved: Sequence[Any], labels: Sequence[str] = (
         return frames[0] if len(frames) == 1 else pd.concat(frames, keys=labels, names=["type"])
 
     return Equilibrium(
-        table("probabilities", action_index(space)),
-        table("values", players),
+        table("probabilities", space.action_index()),
+        table("values", ["value"] if players is None else players),
         table("stationary", ["probability"])["probability"],
         max(one.residual for one in solved),
     )

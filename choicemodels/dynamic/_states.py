@@ -1,7 +1,6 @@
 """The state variables from which a user builds a model, and how data map to their grids."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,77 +10,14 @@ from scipy.special import ndtr
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_memory, check_number, check_option
-from choicemodels.dynamic._axes import Axis, GridAxis
-from choicemodels.dynamic._frozen import Frozen, read_only
+from choicemodels.dynamic._frozen import read_only
+from choicemodels.dynamic._space._axes import Axis, GridAxis
+from choicemodels.dynamic._space._variables import Chain, Lag, Moves, read_labels
 from choicemodels.numerics._fixed_point import SMALL
-from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.numerics._types import FloatArray
 
 
-def read_labels(series: pd.Series, labels: Sequence[Any], what: str) -> IntArray:
-    """Return each value's position in ``labels``; ``what`` says what they are, as "an action"."""
-    _frames.require_present(series)
-    values = series.to_numpy()
-    known = np.asarray(labels)
-    if values.dtype.kind in "biuf" and known.dtype.kind in "biuf":
-        order = np.argsort(known)
-        codes = order[np.minimum(np.searchsorted(known[order], values), len(known) - 1)]
-        codes[known[codes] != values] = -1
-    else:
-        position = {label: j for j, label in enumerate(labels)}
-        found, distinct = pd.factorize(series)
-        codes = np.array([position.get(value, -1) for value in distinct], dtype=np.int64)[found]
-    if codes.min() < 0:
-        listed = ", ".join(map(_frames.show, list(labels)[:12])) + ", ..." * (len(labels) > 12)
-        remedy = f"The model has [{listed}]. Recode the column. {_frames.SCALER_HINT}"
-        _frames.require(series, codes >= 0, f"is not {what}", remedy)
-    return codes.astype(np.int64, copy=False)
-
-
-@dataclass(frozen=True)
-class Moves:
-    """One state's values in the pairs of consecutive periods, with the action taken between."""
-
-    before: np.ndarray
-    after: np.ndarray
-    action: IntArray
-    weight: FloatArray
-    rows: pd.Index
-
-
-class Chain(Frozen):
-    """A state variable with a transition of its own, independent of the others given the action."""
-
-    player: Any = None
-    _size: int
-    _estimated: bool
-
-    def _columns(self, name: str) -> list[str]:
-        return [name]
-
-    def _example(self, name: str) -> dict[str, np.ndarray]:
-        """Return two possible values of each column."""
-        raise NotImplementedError
-
-    def _read(self, X: pd.DataFrame, name: str) -> np.ndarray:
-        """Return each row's position on the grid, or its values if the state is continuous."""
-        raise NotImplementedError
-
-    def _check_actions(self, name: str, actions: Sequence[Any]) -> None:
-        """Raise if the transition names actions that the model lacks."""
-
-    def _learn(self, name: str, moves: Moves, actions: Sequence[Any]) -> Any:
-        """Estimate the transition, as plain data."""
-        raise NotImplementedError
-
-    def _axis(self, name: str, actions: Sequence[Any], learned: Any) -> Axis:
-        raise NotImplementedError
-
-    def _describe(self, learned: Any) -> str:
-        """Return a line for the summary about the transition, or nothing."""
-        raise NotImplementedError
-
-
-class LaggedAction(Frozen):
+class LaggedAction(Lag):
     """The state variable that holds last period's action. Its column has the actions' labels.
 
     Parameters

@@ -59,9 +59,6 @@ class FixedPoint(ABC):
         matrix = np.negative(dense, order="C")
         matrix.flat[:: self.size + 1] += 1.0
         lu, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-        if self.size <= SMALL:
-            # LAPACK starts threads for several right-hand sides, however small the matrix.
-            return lambda r: np.array([lapack.dgetrs(lu, pivots, row)[0] for row in r])
         return lambda r: lapack.dgetrs(lu, pivots, r.T)[0].T
 
     def factorization_cost(self) -> tuple[float, float]:

@@ -17,9 +17,6 @@ _BLOCK = 2**15
 _MERGED = 36
 # Factors of one size up to this go through a kernel that is compiled for that size.
 _UNROLLED = 10
-# BLAS starts threads above this many multiplications, which takes milliseconds if the other cores
-# are busy. A product that is only a few times as large is taken in pieces.
-_SERIAL = 2**18
 
 
 @kernel(fastmath={"contract"})
@@ -88,10 +85,8 @@ class Kronecker:
             width = (0,) * len(self.factors[0])
             _rotate_rows(self._uniform, rows, out, np.empty((2, self.size)), width)
             return out.reshape(x.shape)
-        count = max(1, _BLOCK // self.size)
-        if len(self._stages) == 1:
-            piece = _SERIAL // self.size**2
-            count = piece if len(rows) <= 64 * piece else len(rows)
+        # A single factor has no intermediate results to keep in the cache.
+        count = len(rows) if len(self._stages) == 1 else max(1, _BLOCK // self.size)
         buffers = np.empty((min(2, len(self._stages) - 1), min(count, len(rows)) * self.size))
         for start in range(0, len(rows), max(count, 1)):
             block, after = rows[start : start + count], self.size

@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from choicemodels import EMNPL
 from choicemodels.datasets import make_brand_choice
 from choicemodels.dynamic import brand_choice
-from choicemodels.dynamic._space import StateSpace
+from choicemodels.dynamic._space._product import StateSpace
 
 ROLES = {"unit": "household", "time": "trip"}
 BRANDS, PRICES = ["a", "b", "c"], ["price_a", "price_b", "price_c"]

@@ -15,11 +15,11 @@ from choicemodels.dynamic import (
     DynamicModel,
     LaggedAction,
     Markov,
-    _draws,
-    _equilibrium,
     brand_choice,
     entry_game,
 )
+from choicemodels.dynamic._games import _equilibrium
+from choicemodels.dynamic._policy import _draws
 from tests.dynamic.games import ENTRY, PANEL, SIZE, TRUTH, Dense, entry_fit
 
 MOVES = [[0.7, 0.3], [0.4, 0.6]]
@@ -197,7 +197,8 @@ def test_draws_agree_with_the_delta_method():
         model, lambda p: model.with_params(p).compensating_variation(states=TAX)["estimate"]
     )
     assert_allclose(table["std_error"], delta["std_error"], rtol=0.15)
-    shares = _draws.draw_parameters(model, 2000, 0)[:, model.params_.index.str.endswith("share")]
+    draws = _draws.draw_parameters(model, model._engine.types, 2000, 0)
+    shares = draws[:, model.params_.index.str.endswith("share")]
     assert_allclose(shares.sum(axis=1), 1)
     assert_allclose(shares.std(axis=0), model.std_errors_["type_1:share"], rtol=0.06)
 
@@ -219,7 +220,7 @@ def test_draws_without_an_equilibrium_are_counted(monkeypatch):
             raise _equilibrium.NoEquilibriumError
         return _equilibrium.continued(play, utility)
 
-    monkeypatch.setattr("choicemodels.dynamic._scenario.continued", fails_sometimes)
+    monkeypatch.setattr("choicemodels.dynamic._games._economy.continued", fails_sometimes)
     with pytest.warns(ConvergenceWarning, match="3 of 6 draws had no equilibrium"):
         entry_fit().long_run_shares(n_draws=6, random_state=0)
 

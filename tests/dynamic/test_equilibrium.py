@@ -9,7 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import choicemodels.dynamic as dynamic
 from choicemodels import EMNPL
-from choicemodels.dynamic import DynamicGame, LaggedAction, Markov, _equilibrium, entry_game
+from choicemodels.dynamic import DynamicGame, LaggedAction, Markov, entry_game
+from choicemodels.dynamic._games import _equilibrium
 from tests.dynamic.games import COORDINATION, ENTRY, PANEL, SIZE, STILL, TRUTH, Dense, ladder
 
 
@@ -52,7 +53,7 @@ def test_an_equilibrium_is_followed_until_it_ends_and_then_there_is_a_warning():
 
 
 def test_no_equilibrium_is_an_error_that_says_what_to_try(monkeypatch):
-    monkeypatch.setattr(_equilibrium.Play, "step", lambda self, damping=0.0: self)
+    monkeypatch.setattr(_equilibrium.Strategies, "step", lambda self, damping=0.0: self)
     with pytest.raises(ValueError, match="No equilibrium was found.*n_starts"):
         ENTRY.equilibrium(TRUTH)
     with pytest.raises(ValueError, match="No equilibrium was found"):

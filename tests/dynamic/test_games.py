@@ -13,7 +13,7 @@ from choicemodels import EMNPL
 from choicemodels.datasets import make_entry_game
 from choicemodels.datasets._entry_game import paper_game
 from choicemodels.dynamic import DynamicGame, DynamicModel, LaggedAction, Markov, entry_game
-from choicemodels.dynamic._game_mappings import Efficient
+from choicemodels.dynamic._games._mappings import Efficient
 from tests.dynamic.games import (
     COMMON,
     COORDINATION,
@@ -233,7 +233,7 @@ def test_epl_below_the_npl_estimate_has_not_converged(monkeypatch):
         start.p = start.p[:, ::-1].copy()
         return Efficient(start)
 
-    monkeypatch.setattr("choicemodels.dynamic._game_iteration.Efficient", in_the_other_equilibrium)
+    monkeypatch.setattr("choicemodels.dynamic._games._methods.Efficient", in_the_other_equilibrium)
     X, y = pd.DataFrame({"z": [0] * 100}), np.repeat([[0, 0], [0, 1], [1, 0]], [86, 7, 7], axis=0)
     model = EMNPL(COORDINATION, mapping="epl", init="npl", fixed={"base": -3.0, "match": 6.0})
     with pytest.warns(ConvergenceWarning, match="local maximum.*below.*NPL estimate"):

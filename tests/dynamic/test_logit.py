@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import log_softmax
 
-from choicemodels.dynamic._logit import Choices, Index, Logit, Quadratic
+from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit, Quadratic
 
 
 @pytest.mark.parametrize("n_actions", [2, 3])
@@ -27,7 +27,7 @@ def test_sums_by_cell_and_by_unit_match_a_plain_logit(n_actions, with_extra):
         return np.array([plain(at + h) - plain(at - h) for h in steps]) / 2e-4
 
     bend = np.array([slope(theta - h) - slope(theta + h) for h in steps]) / 2e-4
-    logit = Logit(choices, Index(features, offset, extra if with_extra else None), theta)
+    logit = Logit(choices, LinearValues(features, offset, extra if with_extra else None), theta)
     by_cell = logit.summed(weights, choices.counts(weights, n_actions))[:3]
     by_unit = weights @ logit.values, weights @ logit.scores, logit.information(weights)
     for found in (by_cell, by_unit):

@@ -1,0 +1,67 @@
+"""A single agent's response to a change in the payoffs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from choicemodels.dynamic._agent._payoffs import Payoffs
+from choicemodels.dynamic._agent._process import Process, Solution
+from choicemodels.dynamic._estimation._types import Types
+from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._policy._scenario import Scenario
+from choicemodels.dynamic._space._description import Description
+from choicemodels.dynamic._space._product import StateSpace
+from choicemodels.numerics._softmax import softmax
+from choicemodels.numerics._types import FloatArray
+
+
+class AgentEconomy(Economy[FloatArray, Solution]):
+    """A fitted `DynamicModel`. A flow utility has the shape (actions, lags, points)."""
+
+    space: StateSpace
+
+    def __init__(
+        self,
+        process: Process,
+        types: Types,
+        theta: FloatArray,
+        solutions: Callable[[FloatArray], list[Solution]],
+    ) -> None:
+        super().__init__(process.space, types, theta)
+        self.process = process
+        self._solutions = solutions
+
+    def fitted(self) -> list[Solution]:
+        return self._solutions(self.theta)
+
+    def utilities(self, scenario: Scenario) -> Callable[[FloatArray], FloatArray]:
+        payoffs, model, lags = self.process.payoffs, self.process.model, self.space.n_lags
+        if scenario.states:
+            payoffs = Payoffs(model, scenario.columns(self.space), lags)
+        if scenario.payoffs is None:
+            return payoffs.utility
+        extra = Payoffs(_Addition(model, scenario.payoffs), scenario.columns(self.space), lags)
+        added = extra.flow(np.ones(1))
+        return lambda theta: payoffs.utility(theta) + added
+
+    def entries(self, utility: FloatArray) -> FloatArray:
+        return utility
+
+    def solve(self, utility: FloatArray, start: Solution) -> Solution:
+        return self.process.solve(utility, start)
+
+    def surprise(self, utility: FloatArray, start: Solution) -> FloatArray:
+        return softmax(utility + start.continuation[:, None])[0]
+
+
+class _Addition:
+    """Presents a user's addition to the payoffs as a model with one feature."""
+
+    parameter_names, utility = ("payoffs",), None
+
+    def __init__(self, model: Description, function: Callable[..., Any]) -> None:
+        self.actions, self.available, self._function = model.actions, model.available, function
+
+    def features(self, *arguments: Any) -> dict[str, Any]:
+        return {"payoffs": self._function(*arguments)}

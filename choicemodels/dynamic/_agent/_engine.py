@@ -1,0 +1,240 @@
+"""`EMNPL` for a `DynamicModel`: from frames to cells, starts and solutions, and back."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from choicemodels.core import _frames
+from choicemodels.core._checks import check_memory
+from choicemodels.core._problem import Estimate, Problem
+from choicemodels.dynamic._agent._economy import AgentEconomy
+from choicemodels.dynamic._agent._methods import AgentMethod, TwoStep
+from choicemodels.dynamic._agent._payoffs import Payoffs
+from choicemodels.dynamic._agent._process import Process, Solution
+from choicemodels.dynamic._agent._simulation import AgentSimulator
+from choicemodels.dynamic._agent._stationary import MAPPINGS, THREADED, AgentData
+from choicemodels.dynamic._engine import Engine
+from choicemodels.dynamic._estimation._logit import Choices
+from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._sample import MixtureSample
+from choicemodels.dynamic._estimation._search import Method, Outcome
+from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._policy._simulation import draw_rows
+from choicemodels.dynamic._space._long_run import log_mass
+from choicemodels.dynamic._space._product import Cells, Observed, StateSpace
+from choicemodels.dynamic._space._variables import read_labels
+from choicemodels.numerics._softmax import softmax
+from choicemodels.numerics._threads import map_threads
+from choicemodels.numerics._types import FloatArray, IntArray
+
+
+class AgentSample(MixtureSample):
+    """A panel of states and actions. Its cells need the transitions, so they are built late."""
+
+    def __init__(self, engine: "SingleAgentEngine", X: pd.DataFrame, y: pd.DataFrame) -> None:
+        super().__init__(engine.panel(X), engine.types)
+        if y.shape[1] != 1:
+            raise ValueError(f"y must be one column of actions, but has {y.shape[1]}.")
+        space, order = engine.layout, self.panel.order
+        self.engine, self.y = engine, y.iloc[:, 0]
+        self.observed = space.read(X)
+        self.action = read_labels(self.y, space.actions, "an action")
+        if space.lag_name is not None:
+            self.panel.check_lag(X[space.lag_name], self.observed.lag[order], self.action[order])
+
+    @cached_property
+    def cells(self) -> Cells:
+        return self.engine.process.space.cells(self.observed)
+
+    @cached_property
+    def payoffs(self) -> Payoffs:
+        payoffs = Payoffs(self.engine.model, self.cells.columns)
+        if payoffs.available is not None:
+            allowed = payoffs.available[self.action, 0, self.cells.of_row]
+            remedy = "Mend the row, or the model's available=."
+            _frames.require(self.y, allowed, "is an action unavailable in its state", remedy)
+        return payoffs
+
+    @cached_property
+    def choices(self) -> Choices:
+        order, cells = self.panel.order, self.cells
+        return Choices(self.panel.starts, cells.of_row[order], self.action[order], len(cells.lag))
+
+    @property
+    def first(self) -> IntArray | None:
+        """Each unit's first state, if the likelihood includes it."""
+        if self.engine.estimator.initial_state is None:
+            return None
+        cell = self.choices.cell[self.panel.starts[:-1]]
+        return self.cells.lag[cell] * self.engine.layout.n_points + self.cells.nearest[cell]
+
+    def by_type(self, theta: FloatArray) -> FloatArray:
+        by_type = []
+        for values in self.engine.choice_values(theta, self.cells, self.payoffs):
+            by_type.append(self.choices.total((values - softmax(values)[1]).T))
+        first = self.first
+        return np.array(by_type) + (0 if first is None else self.engine.log_mass(theta, first))
+
+
+class SingleAgentEngine(Engine):
+    """The engine of a `DynamicModel`."""
+
+    def __init__(self, estimator: Any) -> None:
+        super().__init__(estimator)
+        self.layout = StateSpace(self.model.states, self.model.actions)
+        self._solved: tuple[bytes, list[Solution]] = (b"", [])
+
+    def check_arguments(self) -> None:
+        estimator, space = self.estimator, self.layout
+        if estimator.mapping == "epl" or estimator.init == "npl":
+            raise ValueError(
+                "mapping='epl' and init='npl' are for games. With a single agent the other "
+                "mappings already give the maximum-likelihood estimate."
+            )
+        # Each type's solution, and the work arrays of the types being solved.
+        n, k = len(space.actions), len(self.types.names) + 1
+        stored = n * space.n_points * k * (self.types.n + 16)
+        check_memory(
+            8.0 * (stored + space.size * (8 * n + 4 * k + len(space.names))),
+            f"A state space of {space.size:,} states",
+            "Use coarser grids or fewer state variables.",
+        )
+        if not any(chain._estimated for chain in space.chains.values()):
+            self._check_euler(space)
+
+    def _check_euler(self, space: StateSpace) -> None:
+        if self.estimator.mapping == "euler" and space.renewing_action is None:
+            moved = [name for name, axis in space.axes.items() if not axis.exogenous]
+            raise ValueError(
+                "mapping='euler' needs finite dependence, and this model lacks it: actions move "
+                f"{', '.join(map(repr, moved))}, and no action resets them all. Use "
+                "mapping='policy' or 'bellman', or by_action=False for an estimated transition "
+                "that actions do not affect."
+            )
+
+    @cached_property
+    def process(self) -> Process:
+        return Process(self.model, self.estimator._layout.transitions)
+
+    def sample(self, X: pd.DataFrame, y: pd.DataFrame) -> AgentSample:
+        return AgentSample(self, X, y)
+
+    def learn(self, sample: AgentSample, weights: FloatArray) -> dict[str, Any]:
+        return self.layout.learn(sample.observed, sample.panel, sample.action, weights)
+
+    def method(self, sample: AgentSample) -> Method:
+        process = self.process
+        self._check_euler(process.space)
+        mapping = MAPPINGS[self.estimator.mapping]
+        data = AgentData(
+            process,
+            mapping.normalisation(process),
+            mapping,
+            sample.cells,
+            sample.payoffs,
+            sample.choices,
+            sample.first,
+        )
+        exact_hessian = self.estimator.cov_type in ("auto", "hessian", "robust")
+        return (AgentMethod if self.maximises_likelihood() else TwoStep)(data, exact_hessian)
+
+    def complete(self, estimate: Estimate, problem: Problem, outcome: Outcome) -> None:
+        sample: Any = problem.sample
+        if (first := sample.first) is not None:
+            sample.require_possible(np.isfinite(self.log_mass(outcome.theta, first)).any(axis=0))
+        space, facts = self.process.space, estimate.facts
+        facts |= self._describe(space)
+        if space.continuous and self.model.discount > 0:
+            outside = sample.cells.outside
+            facts["Clamped to the grid"] = (
+                f"continuation values of {outside.sum():,} of {len(outside):,} rows"
+            )
+        facts["Distance to the maximum"] = f"{outcome.distance:.1e} standard errors"
+        facts["Inner residual"] = f"{outcome.inner_residual:.1e}"
+
+    def covariance(self, problem: Problem, outcome: Outcome, kind: str) -> FloatArray:
+        return outcome.mixture.covariance(problem, outcome.found, kind)
+
+    def economy(self, theta: FloatArray) -> Economy:
+        return AgentEconomy(self.process, self.types, theta, self.solutions)
+
+    def maximises_likelihood(self) -> bool:
+        """False for the two-step estimator."""
+        options = self.estimator
+        one_step = options.max_iter == 1 and options.q is None
+        return not (one_step and self.types.n == 1 and options.initial_state is None)
+
+    def classes(self) -> np.ndarray:
+        return self.layout.labels.copy()
+
+    def solutions(self, theta: FloatArray) -> list[Solution]:
+        """Solve each type's problem from a cold start, so that every copy gets the same digits."""
+        if self._solved[0] != theta.tobytes():
+            process, rows = self.process, theta[self.types.index]
+            process.payoffs, process.normalisation  # noqa: B018 (built before threads share them)
+            each = map_threads if 4 * process.normalisation.size >= THREADED else map
+            solved = list(each(lambda values: process.solve(process.utility(values)), rows))
+            self._solved = (theta.tobytes(), solved)
+        return self._solved[1]
+
+    def log_mass(self, theta: FloatArray, states: IntArray) -> FloatArray:
+        """Return each type's log stationary probability of some states."""
+        return np.array([log_mass(one.stationary, states) for one in self.solutions(theta)])
+
+    def choice_values(self, theta: FloatArray, cells: Cells, payoffs: Payoffs) -> list[FloatArray]:
+        pairs = zip(self.solutions(theta), theta[self.types.index], strict=True)
+        return [s.choice_values(cells, payoffs.utility(values)[:, 0]) for s, values in pairs]
+
+    def _cells(self, X: pd.DataFrame) -> tuple[Cells, Payoffs]:
+        cells = self.process.space.cells(self.layout.read(X))
+        return cells, Payoffs(self.model, cells.columns)
+
+    def predict_proba(self, X: pd.DataFrame, mix: FloatArray | None = None) -> FloatArray:
+        """Weight the types by their shares, or by ``mix``, of shape (rows, types)."""
+        theta, (cells, payoffs) = self.estimator._theta, self._cells(X)
+        by_type = [softmax(values)[0] for values in self.choice_values(theta, cells, payoffs)]
+        if mix is not None:
+            return np.einsum("rm,mar->ra", mix, np.take(by_type, cells.of_row, axis=2))
+        return np.tensordot(self.types.shares(theta), by_type, 1).T[cells.of_row]
+
+    def predict(self, X: pd.DataFrame) -> np.ndarray:
+        return self.layout.labels[self.predict_proba(X).argmax(axis=1)]
+
+    def _table(self, columns: list[FloatArray], index: pd.Index | None = None) -> pd.DataFrame:
+        index = self.process.space.index() if index is None else index
+        return pd.DataFrame(np.column_stack(columns), index, self.types.labels)
+
+    def value_function(self, X: pd.DataFrame | None) -> pd.DataFrame:
+        theta = self.estimator._theta
+        if X is None:
+            return self._table([solution.values for solution in self.solutions(theta)])
+        cells, payoffs = self._cells(X)
+        pairs = zip(self.solutions(theta), theta[self.types.index], strict=True)
+        values = [s.values_at(cells, payoffs.utility(own)[:, 0])[cells.of_row] for s, own in pairs]
+        return self._table(values, X.index)
+
+    def stationary_distribution(self) -> pd.DataFrame:
+        return self._table([s.stationary for s in self.solutions(self.estimator._theta)])
+
+    def simulate(
+        self, X: pd.DataFrame, rng: np.random.Generator, stationary: bool
+    ) -> tuple[pd.DataFrame, pd.Series]:
+        theta, space, panel = self.estimator._theta, self.process.space, self.panel(X)
+        first: Observed | None = None
+        evidence: FloatArray = np.zeros((self.types.n, panel.n_units))
+        if not stationary:
+            first = space.read(X.iloc[panel.order[panel.starts[:-1]]])
+            if self.estimator.initial_state is not None:
+                cells = space.cells(first)
+                flat = (cells.lag * space.n_points + cells.nearest)[cells.of_row]
+                evidence = self.log_mass(theta, flat)
+        kinds = draw_rows(posterior_types(evidence, self.types.shares(theta))[0], rng)
+        simulator = AgentSimulator(self.solutions(theta), theta[self.types.index], kinds, rng)
+        states, actions = simulator.roll(first or simulator.stationary(), panel)
+        name = (self.estimator._layout.outcomes or ["action"])[0]
+        frame = X.copy()
+        for column, values in space.frame(states).items():
+            frame[column] = values
+        return frame, pd.Series(space.labels[actions], index=X.index, name=name)

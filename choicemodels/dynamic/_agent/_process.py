@@ -1,0 +1,118 @@
+"""A single agent's problem with known transitions, and its full solution."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from choicemodels.dynamic._agent._bellman import Bellman, Normalisation
+from choicemodels.dynamic._agent._payoffs import Payoffs, Terms
+from choicemodels.dynamic._space._description import Description
+from choicemodels.dynamic._space._long_run import LongRun
+from choicemodels.dynamic._space._product import Cells, StateSpace
+from choicemodels.dynamic._space._solve import solve_fully
+from choicemodels.numerics._softmax import softmax
+from choicemodels.numerics._types import FloatArray
+
+
+class Process:
+    """A `DynamicModel` on its grid. ``learned`` holds the transitions that `fit` estimated."""
+
+    def __init__(self, model: Description, learned: Any = None) -> None:
+        self.model, self.discount = model, model.discount
+        self.names, self.actions = list(model.parameter_names), list(model.actions)
+        self.space = StateSpace(model.states, model.actions, learned)
+
+    @cached_property
+    def payoffs(self) -> Payoffs:
+        """The payoffs at every state of the grid."""
+        return Payoffs(self.model, self.space.columns(), self.space.n_lags)
+
+    @cached_property
+    def relative(self) -> Normalisation:
+        return Normalisation(self.space, self.discount, None)
+
+    @cached_property
+    def normalisation(self) -> Normalisation:
+        """The smallest form of the unknowns: differenced under finite dependence."""
+        base = self.space.renewing_action
+        return self.relative if base is None else Normalisation(self.space, self.discount, base)
+
+    def utility(
+        self, theta: FloatArray, columns: Mapping[str, np.ndarray] | None = None
+    ) -> FloatArray:
+        """Return one type's flow utility, of shape (actions, states), on the grid or on columns."""
+        payoffs = self.payoffs if columns is None else Payoffs(self.model, columns)
+        return payoffs.utility(theta).reshape(len(self.actions), -1)
+
+    def solve(self, utility: FloatArray, start: "Solution | None" = None) -> "Solution":
+        """Solve the Bellman equation for a flow utility on the grid."""
+        utility = utility.reshape(len(self.actions), self.space.n_lags, -1)
+        y = np.zeros((1, self.normalisation.size)) if start is None else start.unknowns
+        return Solution(self, utility, solve_fully(Bellman(self.normalisation, utility), y).x)
+
+
+class Solution:
+    """The optimal policy for one flow utility. In its values, shocks have mean zero."""
+
+    def __init__(self, process: Process, utility: FloatArray, unknowns: FloatArray) -> None:
+        self.process, self.utility, self.unknowns = process, utility, unknowns
+
+    @property
+    def continuation(self) -> FloatArray:
+        """The discounted values after each action, up to a constant at each point."""
+        return self.process.normalisation.expand(self.unknowns[0])
+
+    @property
+    def probabilities(self) -> FloatArray:
+        """The choice probabilities, of shape (actions, states)."""
+        return softmax(self.utility + self.continuation[:, None])[0].reshape(len(self.utility), -1)
+
+    @cached_property
+    def residual(self) -> float:
+        """The largest error in the Bellman equation."""
+        equation = Bellman(self.process.normalisation, self.utility)
+        return float(np.abs(equation.residual(self.unknowns)).max(initial=0.0))
+
+    @cached_property
+    def _levels(self) -> FloatArray:
+        """The discounted values after each action, in levels."""
+        process, normalisation = self.process, self.process.relative
+        start = self.continuation.reshape(1, -1)
+        y = solve_fully(Bellman(normalisation, self.utility), start - start.mean()).x[0]
+        surplus = softmax(normalisation.choice_values(self.utility, y))[1]
+        gain = process.discount * process.space.expect(surplus[None]).mean() - y.mean()
+        return normalisation.expand(y) + gain / (1 - process.discount)
+
+    @property
+    def values(self) -> FloatArray:
+        """The value of each state of the grid, before the shocks are seen."""
+        return softmax(self.utility + self._levels[:, None])[1].ravel()
+
+    @cached_property
+    def stationary(self) -> FloatArray:
+        """The long-run distribution over the states of the grid."""
+        p = self.probabilities.reshape(self.utility.shape)
+        return LongRun(self.process.space, p).distribution().ravel()
+
+    def choice_values(self, cells: Cells, utility: FloatArray) -> FloatArray:
+        """Return the choice values at cells, given their flow utility, up to a constant in each."""
+        return utility + cells.interpolate(self.continuation)
+
+    def values_at(self, cells: Cells, utility: FloatArray) -> FloatArray:
+        """Return the value of each cell, given its flow utility."""
+        return softmax(utility + cells.interpolate(self._levels))[1]
+
+
+def log_probability_slopes(p: FloatArray, terms: Terms, slopes: FloatArray) -> Iterator[FloatArray]:
+    """Yield, for each action, the derivatives of its log probability: (parameters, lags, points).
+
+    ``slopes`` holds those of the post-decision values: (parameters, actions, points).
+    """
+    mean = terms.average(p) + np.einsum("alz,kaz->klz", p, slopes)
+    for a in range(len(p)):
+        centred = slopes[:, a, None] - mean
+        for k, values in terms.of_action(a):
+            centred[k] += values
+        yield centred

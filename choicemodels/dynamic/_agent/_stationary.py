@@ -1,0 +1,315 @@
+"""One latent type during estimation: its inner solution, and the logit that this gives.
+
+Besides the post-decision values, a type carries their derivatives in the parameters, which solve
+the policy-valuation equation with the features as flows. Every mapping warm-starts both. So the
+M-step is always a linear logit, and at a fixed point its gradient is that of the likelihood,
+whatever ``q`` is.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.special import xlogy
+
+from choicemodels.core._inner_solver import InnerSolver
+from choicemodels.dynamic._agent._bellman import Bellman, Normalisation, Valuation
+from choicemodels.dynamic._agent._payoffs import Payoffs
+from choicemodels.dynamic._agent._process import Process, log_probability_slopes
+from choicemodels.dynamic._errors import NonFinitePayoffError
+from choicemodels.dynamic._estimation._equations import Equations
+from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit, Quadratic
+from choicemodels.dynamic._space._long_run import NEGLIGIBLE, LongRun
+from choicemodels.dynamic._space._product import Cells
+from choicemodels.dynamic._space._solve import solve_fully
+from choicemodels.numerics._fixed_point import Affine, Solved
+from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._softmax import softmax
+from choicemodels.numerics._types import FloatArray, IntArray
+
+# Types run on threads of their own when each has at least this many unknowns.
+THREADED = 200_000
+
+
+@dataclass(frozen=True)
+class AgentData:
+    """What all the types share: the model, and the data as cells.
+
+    ``payoffs`` are those at the cells. ``first`` holds each unit's first state if the likelihood
+    includes it.
+    """
+
+    process: Process
+    normalisation: Normalisation
+    mapping: "AgentMapping"
+    cells: Cells
+    payoffs: Payoffs
+    choices: Choices
+    first: IntArray | None
+
+
+@kernel
+def _add_interpolated(
+    x: FloatArray, actions: IntArray, corners: IntArray, weights: FloatArray, out: FloatArray
+) -> None:
+    for k in range(len(x)):
+        for row in range(len(actions)):
+            table, a = x[k, row], actions[row]
+            for c in range(len(corners)):
+                total = 0.0
+                for j in range(corners.shape[1]):
+                    total += weights[c, j] * table[corners[c, j]]
+                out[c, a, k] += total
+
+
+class StationaryEquations(Equations):
+    """One type's parameters and inner solution. Methods replace arrays and never write to them.
+
+    ``x`` has a row for the derivative in each parameter, and then the post-decision values.
+    """
+
+    def __init__(self, data: AgentData, theta: FloatArray) -> None:
+        self.data, self.theta = data, theta
+        self.x: FloatArray = np.zeros((len(theta) + 1, data.normalisation.size))
+        self._long_run: tuple[FloatArray | None, FloatArray | None] = (None, None)
+
+    def moved_to(self, theta: FloatArray) -> Self:
+        """Return a copy at other parameters, with its values extrapolated."""
+        other = copy.copy(self)
+        other.theta, other.x = theta, self.x.copy()
+        other.x[-1] += (theta - self.theta) @ self.x[:-1]
+        return other
+
+    @property
+    def is_large(self) -> bool:
+        return self.x.size >= THREADED
+
+    def choose_solver(self, solver: InnerSolver, p: FloatArray | None = None) -> None:
+        if solver.name == "auto":
+            self.data.mapping.choose_solver(self, solver, p)
+
+    def log_likelihood(self, tol: float) -> FloatArray:
+        solved = copy.copy(self)
+        solved.polish(tol)
+        return Logit(self.data.choices, solved.linear_values(), self.theta).values
+
+    def probabilities(self) -> FloatArray:
+        """Return the choice probabilities on the grid."""
+        utility = self.data.process.payoffs.utility(self.theta)
+        return softmax(self.data.normalisation.choice_values(utility, self.x[-1]))[0]
+
+    def bellman(self) -> Bellman:
+        return Bellman(self.data.normalisation, self.data.process.payoffs.utility(self.theta))
+
+    def valuation(self, p: FloatArray | None = None) -> Valuation:
+        """Return the policy-valuation equation for ``x``, by default under its own policy."""
+        normalisation, payoffs = self.data.normalisation, self.data.process.payoffs
+        if p is None:
+            continuation = normalisation.expand(self.x[-1])
+            p, flow = softmax(payoffs.utility(self.theta) + continuation[:, None])
+            flow -= np.einsum("alz,az->lz", p, continuation)
+        else:
+            flow = (p * payoffs.flow(self.theta) - xlogy(p, p)).sum(axis=0)
+        terms = payoffs.terms(self.theta)
+        flows = np.concatenate([terms.average(p), flow[None]])
+        return Valuation(normalisation, p, flows, np.append(terms.sizes, 1.0))
+
+    def evaluate_policy(self, solver: InnerSolver, p: FloatArray | None, tol: float) -> Solved:
+        """Solve the policy-valuation equation to a tolerance, as the first iteration does."""
+        found = solver.run(self.valuation(p), self.x, full=True, tol=tol)
+        self.x = found.x
+        return found._replace(x=np.empty(0))
+
+    def step(self, solver: InnerSolver, tol: float) -> list[Solved]:
+        """Take the inner steps of one outer iteration, and return their residuals."""
+        if self.data.process.discount == 0:
+            return []
+        results = self.data.mapping.step(self, partial(solver.run, tol=tol))
+        return [found._replace(x=np.empty(0)) for found in results]
+
+    def solve_bellman(self, run: Callable[..., Solved]) -> list[Solved]:
+        """Work on the Bellman equation, and then on its derivative, with the solver ``run``."""
+        equation, terms = self.bellman(), self.data.process.payoffs.terms(self.theta)
+        values = run(equation, self.x[-1:])
+        p = equation.probabilities(values.x)
+        slopes = run(
+            Valuation(self.data.normalisation, p, terms.average(p), terms.sizes), self.x[:-1]
+        )
+        self.x = np.concatenate([slopes.x, values.x])
+        return [values, slopes]
+
+    def polish(self, tol: float) -> float:
+        """Solve for the values and their derivatives fully, and return the residual."""
+        results = self.solve_bellman(lambda problem, x: solve_fully(problem, x, tol))
+        return max(found.after for found in results)
+
+    def linear_values(self, *, initial: bool = True) -> LinearValues:
+        """Return the choice values at the cells, as a linear function of the parameters."""
+        data, cells = self.data, self.data.cells
+        features = data.payoffs.terms(self.theta).by_state.copy()
+        values = data.payoffs.utility(self.theta)[:, 0].T.copy()[:, :, None]
+        tables = self.x.reshape(len(self.x), *data.normalisation.shape)
+        where = (np.array(data.normalisation.kept), cells.corners, cells.weights)
+        _add_interpolated(np.ascontiguousarray(tables[:-1]), *where, features)
+        _add_interpolated(np.ascontiguousarray(tables[-1:]), *where, values)
+        linear = features.reshape(-1, len(self.theta)) @ self.theta
+        extra = self._initial_term(data.first) if initial and data.first is not None else None
+        return LinearValues(features, values[:, :, 0] - linear.reshape(values.shape[:2]), extra)
+
+    def _initial_term(self, first: IntArray) -> Quadratic:
+        """Expand the log probability of the first states, with its expected curvature."""
+        process, p = self.data.process, self.probabilities()
+        chain, terms = LongRun(process.space, p), process.payoffs.terms(self.theta)
+        mass = chain.distribution(self._long_run[0])
+        centred = log_probability_slopes(p, terms, self.data.normalisation.expand(self.x[:-1]))
+        slopes = chain.slopes(mass, centred, terms.sizes, self._long_run[1])
+        self._long_run = (mass, slopes)
+        floor, mass = NEGLIGIBLE / mass.size, mass.ravel()
+        scores = slopes.reshape(len(slopes), -1) * (mass > floor) / np.maximum(mass, floor)
+        values = np.log(np.maximum(mass[first], floor))
+        return Quadratic(self.theta, values, scores[:, first].T, (scores * mass) @ scores.T)
+
+    def _initial_curvature(
+        self, first: IntArray, p: FloatArray, weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the first states' Hessian less its expectation, in two parts.
+
+        The first weights the second derivatives of the choice values, and the outer products of
+        the choices' scores, on the grid. The second is the rest.
+        """
+        process, normalisation = self.data.process, self.data.normalisation
+        mass, slopes = (np.asarray(part) for part in self._long_run)
+        floor, flat, slopes = NEGLIGIBLE / mass.size, mass.ravel(), slopes.reshape(len(slopes), -1)
+        inverse = (flat > floor) / np.maximum(flat, floor)
+        counts, scores = np.bincount(first, weights, mass.size), slopes * inverse
+        gains = p * LongRun(process.space, p).advantages(counts * inverse)
+        terms = process.payoffs.terms(self.theta)
+        pairs = zip(
+            gains, log_probability_slopes(p, terms, normalisation.expand(self.x[:-1])), strict=True
+        )
+        cross = sum(slopes @ (gain * centred).reshape(slopes.shape).T for gain, centred in pairs)
+        surprise = (scores * (counts - weights.sum() * flat)) @ scores.T
+        return mass * gains, cross + np.transpose(cross) - surprise
+
+    def missing_curvature(
+        self, linear: LinearValues, weights: FloatArray, tol: float
+    ) -> FloatArray:
+        """Return what the pseudo-likelihood's information lacks of the likelihood's.
+
+        It is minus the sum of the choices' residuals times the second derivatives of the choice
+        values. One solve of the transposed equation gives it for all pairs of parameters. The
+        first states' term adds residuals on the grid, and the rest of its observed curvature.
+        """
+        data, normalisation, payoffs = self.data, self.data.normalisation, self.data.process.payoffs
+        choices, cells = data.choices, data.cells
+        p = Logit(choices, linear, self.theta).p
+        counts = choices.counts(weights, len(p))
+        residuals = counts - p * counts.sum(axis=0)
+        total = data.payoffs.second_derivatives(self.theta, residuals[:, None])
+        if normalisation.discount == 0 and data.first is None:
+            return -total
+
+        p, n = self.probabilities(), normalisation.shape[1]
+        spread = ((residuals[a][:, None] * cells.weights).ravel() for a in normalisation.kept)
+        parts = [np.bincount(cells.corners.ravel(), r, n) for r in spread]
+        source = np.array(parts, dtype=float).reshape(1, -1)
+        on_grid: FloatArray | float = 0.0
+        if data.first is not None:
+            on_grid, rest = self._initial_curvature(data.first, p, weights)
+            source += on_grid.sum(axis=1)[normalisation.kept].ravel()
+            total += rest
+
+        def transposed(y: FloatArray) -> FloatArray:
+            return np.einsum("alz,klz->kaz", p, normalisation.pull_back(y))[
+                :, normalisation.kept
+            ].reshape(y.shape)
+
+        equation = Affine(source, transposed, normalisation.cost, source.std() + 1e-300)
+        mass = p * normalisation.pull_back(solve_fully(equation, source, tol).x)[0] + on_grid
+        total += payoffs.second_derivatives(self.theta, mass)
+        slopes = log_probability_slopes(
+            p, payoffs.terms(self.theta), normalisation.expand(self.x[:-1])
+        )
+        for weight, centred in zip(mass, slopes, strict=True):
+            rows = centred.reshape(len(centred), -1)
+            total += (rows * weight.ravel()) @ rows.T
+        return -total
+
+    def trusts(self, theta: FloatArray) -> bool:
+        """Return whether the flow utility at ``theta`` is close to its linear approximation."""
+        payoffs = self.data.payoffs
+        if payoffs.linear:
+            return True
+        expected = payoffs.terms(self.theta).dot(theta - self.theta)
+        try:
+            self.data.process.payoffs.terms(theta)
+            error = payoffs.flow(theta) - payoffs.flow(self.theta) - expected
+        except NonFinitePayoffError:
+            return False
+        return bool(np.abs(error).mean() <= 0.25 * np.abs(expected).mean() + 1e-9)
+
+
+class AgentMapping(ABC):
+    """The inner equation on which each iteration takes its ``q`` steps."""
+
+    label: str
+
+    def normalisation(self, process: Process) -> Normalisation:
+        """Return the form of the unknowns."""
+        return process.normalisation
+
+    @abstractmethod
+    def choose_solver(
+        self, agent: StationaryEquations, solver: InnerSolver, p: FloatArray | None
+    ) -> None:
+        """Let the solver choose its method on this equation, under a first stage ``p`` if any."""
+
+    @abstractmethod
+    def step(self, agent: StationaryEquations, run: Callable[..., Solved]) -> list[Solved]:
+        """Improve ``agent.x`` with the solver ``run``."""
+
+
+class PolicyMapping(AgentMapping):
+    """``V = sum_a P_a (u_a - log P_a + discount F_a V)`` (Aguirregabiria and Mira 2002)."""
+
+    label = "policy valuation"
+
+    def choose_solver(
+        self, agent: StationaryEquations, solver: InnerSolver, p: FloatArray | None
+    ) -> None:
+        solver.choose(agent.valuation(p), agent.x)
+
+    def step(self, agent: StationaryEquations, run: Callable[..., Solved]) -> list[Solved]:
+        solved = run(agent.valuation(), agent.x)
+        agent.x = solved.x
+        return [solved]
+
+
+class EulerMapping(AgentMapping):
+    """The Bellman equation in differences against an action that renews the state."""
+
+    label = "Euler"
+
+    def choose_solver(
+        self, agent: StationaryEquations, solver: InnerSolver, p: FloatArray | None
+    ) -> None:
+        solver.choose(agent.bellman(), agent.x[-1:])
+
+    def step(self, agent: StationaryEquations, run: Callable[..., Solved]) -> list[Solved]:
+        return agent.solve_bellman(run)
+
+
+class BellmanMapping(EulerMapping):
+    """``V = log sum_a exp(u_a + discount F_a V)`` (Rust 1987), in values relative to their mean."""
+
+    label = "Bellman"
+
+    def normalisation(self, process: Process) -> Normalisation:
+        return process.relative
+
+
+MAPPINGS = {"policy": PolicyMapping(), "bellman": BellmanMapping(), "euler": EulerMapping()}

@@ -1,0 +1,90 @@
+"""The covariance of a game's estimates.
+
+Both estimators solve ``g(theta) = 0``, where ``g`` sums the scores of a mixture of logits in the
+equilibrium at ``theta``. EPL's logits have the equilibrium's own slopes, so ``g`` is the gradient
+of the likelihood. NPL's hold the probabilities fixed, so the derivative of ``g`` is not its
+information: Theorem 2 of Chen, Kasahara and Shimotsu (2026) puts the latter in a sandwich.
+"""
+
+import copy
+
+import numpy as np
+
+from choicemodels.core._covariance import NotAMaximumError
+from choicemodels.core._inner_solver import InnerSolver
+from choicemodels.dynamic._estimation._logit import LinearValues
+from choicemodels.dynamic._estimation._mixture import Mixture
+from choicemodels.dynamic._estimation._search import Outcome
+from choicemodels.dynamic._estimation._types import Types
+from choicemodels.dynamic._games._data import GameData
+from choicemodels.dynamic._games._equilibrium import Response, Strategies, follow, relative
+from choicemodels.dynamic._games._mappings import PolicyValuation
+from choicemodels.numerics._differences import jacobian
+from choicemodels.numerics._fixed_point import solve
+from choicemodels.numerics._types import FloatArray
+
+
+def equilibrium_slopes(
+    strategies: Strategies, theta: FloatArray, start: FloatArray, tol: float
+) -> FloatArray:
+    """Return the derivatives of an equilibrium's choice values in the parameters."""
+    equation = Response(
+        strategies, strategies.game.payoffs.terms(theta).expected(strategies.beliefs)
+    )
+    solved = solve(equation, relative(start.copy()).reshape(len(theta), -1), "gmres", None, tol)
+    if not solved.after <= 100 * tol:
+        raise NotAMaximumError
+    return solved.x.reshape(start.shape)
+
+
+def expected_derivative(fit: Outcome, data: GameData, equilibria: list[Strategies]) -> FloatArray:
+    """Return minus the derivative of NPL's ``g``, without the terms whose expectation is zero.
+
+    That is the cross information of a mixture whose logits have both kinds of slopes.
+    """
+    types, k = fit.mixture.types, len(fit.mixture.types.names)
+    common = [str(j) for j in range(2 * k) if types.n > 1 and not types.own[j % k]]
+    both = Types([str(j) for j in range(2 * k)], types.n, common)
+    linear_values = []
+    for mapping, strategies in zip(fit.equations, equilibria, strict=True):
+        total = equilibrium_slopes(strategies, mapping.theta, mapping.slopes, 1e-4)
+        slopes = np.concatenate([mapping.slopes, total])
+        linear_values.append(data.linear_values(np.zeros(2 * k), strategies.choice_values, slopes))
+    theta = np.zeros(len(both.parameters))
+    theta[both.share_index] = fit.theta[types.share_index]
+    mixture = Mixture(both, data.choices, fit.mixture.weights, theta == theta, linear_values[0])
+    rows, columns = np.empty((2, len(fit.theta)), dtype=np.intp)
+    rows[types.index], columns[types.index] = both.index[:, :k], both.index[:, k:]
+    rows[types.share_index] = columns[types.share_index] = both.share_index
+    return mixture.evaluate(linear_values, theta).at.curvature[np.ix_(rows, columns)]
+
+
+def observed_derivative(fit: Outcome, data: GameData, equilibria: list[Strategies]) -> FloatArray:
+    """Return minus the derivative of ``g``, by central differences over equilibria."""
+    known: dict[tuple[int, bytes], LinearValues] = {}
+
+    def linear_at(m: int, theta: FloatArray) -> LinearValues:
+        strategies, mapping = (
+            follow(equilibria[m], data.game.payoffs.utility(theta)),
+            fit.equations[m],
+        )
+        if strategies is None:
+            raise NotAMaximumError
+        if isinstance(mapping, PolicyValuation):
+            policy = PolicyValuation(data, theta, strategies.probabilities)
+            policy.present = copy.copy(mapping.present)
+            policy.step(InnerSolver("gmres", None), 1e-12)
+            return data.linear_values(theta, strategies.choice_values, policy.slopes)
+        slopes = equilibrium_slopes(strategies, theta, mapping.slopes, 1e-11)
+        return data.linear_values(theta, strategies.choice_values, slopes)
+
+    def gradient(theta: FloatArray) -> FloatArray:
+        linear_values = []
+        for m, values in enumerate(theta[fit.mixture.types.index]):
+            key = (m, values.tobytes())
+            linear_values.append(known.get(key) or linear_at(m, values))
+            if np.array_equal(values, fit.equations[m].theta):
+                known[key] = linear_values[-1]
+        return fit.mixture.evaluate(linear_values, theta).at.gradient
+
+    return -jacobian(gradient, fit.theta, fit.mixture.box, step=1e-4)

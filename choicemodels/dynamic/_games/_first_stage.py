@@ -1,0 +1,98 @@
+"""A game's start: two-step estimates from first-stage probabilities."""
+
+import numpy as np
+
+from choicemodels.core._inner_solver import InnerSolver
+from choicemodels.dynamic._errors import NoEquilibriumError
+from choicemodels.dynamic._estimation._equations import trusted
+from choicemodels.dynamic._estimation._logit import LinearValues
+from choicemodels.dynamic._estimation._mixture import Mixture
+from choicemodels.dynamic._estimation._partition import RIDGE
+from choicemodels.dynamic._estimation._plan import Plan
+from choicemodels.dynamic._estimation._starts import FirstStage, Guess
+from choicemodels.dynamic._games._data import GameData
+from choicemodels.dynamic._games._equilibrium import Strategies, continued
+from choicemodels.dynamic._games._mappings import PolicyValuation
+from choicemodels.dynamic._games._sieve import first_stage_probabilities
+from choicemodels.dynamic._games._space import Beliefs
+from choicemodels.numerics._types import FloatArray
+
+
+class GameFirstStage(FirstStage):
+    """Starts every type with policy valuation, whatever mapping follows."""
+
+    _pooled: list[PolicyValuation]
+
+    def __init__(self, data: GameData, plan: Plan, solver: InnerSolver, init: str) -> None:
+        super().__init__(plan, solver, init)
+        self.data = data
+        self.game = data.game
+
+    def at(self, theta: FloatArray) -> tuple[Guess, LinearValues]:
+        """Start each type in the equilibrium that the data's probabilities lead to."""
+        types = self.plan.types
+        p = first_stage_probabilities(self.data, self.plan.weights, self.init)
+        equations = []
+        for own in theta[types.index]:
+            beliefs = p if types.n == 1 else self._equilibrium_near(p, own)
+            equations.append(PolicyValuation(self.data, own, beliefs))
+            linear = self._value(equations[-1])
+        return Guess(theta, equations), linear
+
+    def pooled(self) -> tuple[FloatArray, LinearValues]:
+        plan, game = self.plan, self.game
+        p = first_stage_probabilities(self.data, plan.weights, self.init)
+        theta = plan.pooled_start(game.model._start)
+        flows = game.payoffs.terms(theta).expected(Beliefs(game.space, p))
+        mixture = plan.pooled_mixture(self.data.choice_values(theta, 0 * p, flows))
+        theta, self._pooled, linear_values = self._two_step(mixture, theta, [p], plan.one_group)
+        return theta, linear_values[0]
+
+    def separate(
+        self,
+        mixture: Mixture,
+        alike: FloatArray,
+        apart: FloatArray,
+        linear_values: list[LinearValues],
+    ) -> Guess:
+        plan = self.plan
+        if plan.types.n == 1:
+            return Guess(alike, self._pooled)
+        posterior = mixture.evaluate(linear_values, apart).posterior
+        # Every market keeps a little weight in every type's first stage.
+        weights = plan.weights * (0.999 * posterior + 1e-3)
+        policies = [first_stage_probabilities(self.data, own, self.init) for own in weights]
+        equations = [self._pooled[0].moved_to(own) for own in alike[plan.types.index]]
+        theta = trusted(equations, plan.types, alike, apart)
+        theta, equations, _ = self._two_step(mixture, theta, policies, posterior)
+        return Guess(theta, equations)
+
+    def _equilibrium_near(self, p: FloatArray, theta: FloatArray) -> FloatArray:
+        """Return the probabilities of the equilibrium that ``p`` leads to; ``p`` if none."""
+        utility = self.game.payoffs.utility(theta)
+        start = Strategies(self.game, utility, self.game.values_of(utility, p))
+        try:
+            return continued(start, utility)[0].probabilities
+        except NoEquilibriumError:
+            return p
+
+    def _value(self, equations: PolicyValuation) -> LinearValues:
+        """Value a first-stage policy; later iterations mend a rough solve."""
+        equations.step(self.solver, 1e-4, full=True)
+        return self.data.choice_values(equations.theta, equations.values, equations.slopes)
+
+    def _two_step(
+        self, mixture: Mixture, theta: FloatArray, policies: list[FloatArray], posterior: FloatArray
+    ) -> tuple[FloatArray, list[PolicyValuation], list[LinearValues]]:
+        """Fit the types' parameters to fixed probabilities and a fixed partition."""
+        types = mixture.types
+        for _ in range(1 if self.game.payoffs.linear else 50):
+            pairs = zip(theta[types.index], policies, strict=True)
+            equations = [PolicyValuation(self.data, own, p) for own, p in pairs]
+            linear_values = [self._value(own) for own in equations]
+            target = mixture.m_step(linear_values, theta, posterior, tol=1, ridge=RIDGE)
+            before, theta = theta, trusted(equations, types, theta, target)
+            if np.abs((theta - before) / mixture.box.scale).max() < 0.1:
+                break
+        moved = [equations[m].moved_to(theta[own]) for m, own in enumerate(types.index)]
+        return theta, moved, linear_values

@@ -1,0 +1,6 @@
+"""Grids and transitions.
+
+``_base`` says what any state space offers, and ``_product`` is the product of independent
+variables. ``_variables`` and ``_axes`` describe one variable, before and after its transition is
+known. ``_long_run`` finds stationary distributions.
+"""
