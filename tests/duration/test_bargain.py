@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import integrate, special, stats
 
 from choicemodels import DataWarning, HDPRetirementSEM
-from choicemodels.duration import _hdp_copula as copula
-from choicemodels.duration._bargain import Bargain
-from choicemodels.duration._hdp_kernels import NODES, WEIGHTS
+from choicemodels.duration._hdp import _copula as copula
+from choicemodels.duration._hdp._bargain import Bargain
+from choicemodels.duration._hdp._rules import FINE, NODES, WEIGHTS
 
 INF, RHO = np.inf, 0.05
 NAMES = ["alpha_1", "alpha_2", "beta_1[intercept]", "beta_2[intercept]", "delta", "tau"]
@@ -88,7 +88,7 @@ def test_solver_agrees_with_brute_force(theta, share):
     alpha, phi = np.array(theta[:2]), np.exp(theta[2:4])
     tastes = np.random.default_rng(0).exponential(size=(12, 2))
     tastes[0] = phi * 8**alpha
-    times = Bargain.of(alpha, theta[4], share).solve(tastes * RHO**alpha / phi)[0] / RHO
+    times = Bargain.of(alpha, theta[4] - 1, share).solve(tastes * RHO**alpha / phi)[0] / RHO
     assert times[0, 0] == times[0, 1] and (times[:, 0] != times[:, 1]).any()
     for k, found in zip(tastes, times, strict=True):
         axes = [np.geomspace(1e-4, 400, 120)] * 2
@@ -105,7 +105,7 @@ def test_solver_agrees_with_brute_force(theta, share):
 def test_rules_have_their_degree():
     for weights, degree in zip(WEIGHTS, [5, 11, 23], strict=True):
         powers = np.arange(0, degree, 2)
-        assert_allclose(weights @ NODES[:, None] ** powers, 1 / (powers + 1), atol=1e-14)
+        assert_allclose(weights @ NODES[:FINE, None] ** powers, 1 / (powers + 1), atol=1e-14)
 
 
 @pytest.mark.parametrize("tau", [0.0, 1e-7, 0.5, 20.0])
@@ -114,7 +114,8 @@ def test_copula_draws_have_claytons_survivor(tau):
     for a, b in [(0.3, 0.0), (0.0, 1.0), (0.5, 0.7), (2.0, 1.5)]:
         expected = (np.exp(tau * a) + np.expm1(tau * b)) ** (-1 / tau) if tau else np.exp(-a - b)
         assert np.mean((k[:, 0] > a) & (k[:, 1] > b)) == pytest.approx(expected, abs=0.006)
-        assert np.exp(-a - copula.excess_with_slopes(a, b, tau)[0]) == pytest.approx(expected)
+        excess = copula.excess_with_slopes.py_func(a, b, tau)[0]
+        assert np.exp(-a - excess) == pytest.approx(expected)
 
 
 @each_point
@@ -182,7 +183,7 @@ def test_intervals_are_rectangles_of_the_survivor(theta):
 def test_quadrature_error_is_controlled_where_a_fixed_rule_fails():
     theta, t = POINTS["strong"], 22.0
     alpha, u, tau = np.array(theta[:2]), RHO * t, theta[5]
-    bargain, rate = Bargain.of(alpha, theta[4], 0.6), np.exp(theta[2:4]) / RHO**alpha
+    bargain, rate = Bargain.of(alpha, theta[4] - 1, 0.6), np.exp(theta[2:4]) / RHO**alpha
 
     def slope(kappa, f):
         k, other = rate[f] * kappa, rate[1 - f] * bargain.boundary([f], [kappa], [u])[0]
@@ -235,7 +236,7 @@ def test_couples_beyond_the_ceiling_are_counted():
         values = model.log_likelihood(*data([[7, 7, 9, 9], [1, 1, 90, 90]]))
     assert np.isfinite(values[0]) and values[1] == -INF
     kappa = np.array([[RHO**0.8, 1e12]])
-    ceiling = Bargain.of(np.array([0.8, 2.5]), 2.5, 0.6).solve(kappa)[0][0, 1] / RHO
+    ceiling = Bargain.of(np.array([0.8, 2.5]), 1.5, 0.6).solve(kappa)[0][0, 1] / RHO
     assert 9 < ceiling < 90
 
 

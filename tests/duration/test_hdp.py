@@ -14,8 +14,10 @@ from sklearn.exceptions import ConvergenceWarning
 from choicemodels import DataWarning, HDPRetirementSEM, IdentificationWarning, delta_method
 from choicemodels.core._covariance import likelihood_covariance
 from choicemodels.datasets import load_danish_couples, make_bargaining_couples
-from choicemodels.duration._hdp_moments import Retirements, kendall
-from choicemodels.duration._hdp_sem import Draws
+from choicemodels.duration._hdp._m_steps import M_STEPS
+from choicemodels.duration._hdp._moments import Retirements, kendall
+from choicemodels.duration._hdp._posterior import Draws
+from choicemodels.numerics._box import Box
 from tests.duration.test_bargain import PATTERNS, POINTS, RHO, blank, data, model_at
 
 OWN = {"features_1": ["a_1", "b_1"], "features_2": ["a_2", "b_2"]}
@@ -108,7 +110,7 @@ def test_completed_score_averages_to_the_score(theta):
     for _ in range(3):
         position = draws.complete(theta, rng).drawn.position
         held = couples.integrate(draws.sample.pieces, theta, position=position)
-        slopes.append(couples.chain_rule(held.slopes).reshape(len(PATTERNS), 200, 6))
+        slopes.append(couples.chain_rule(held.slopes, theta).reshape(len(PATTERNS), 200, 6))
     slopes = np.concatenate(slopes, axis=1)
     gap = abs(slopes.mean(axis=1) - sample.scores(theta)[1])
     assert_array_less(gap, 3 * slopes.std(axis=1) / np.sqrt(600) + 1e-9)
@@ -122,7 +124,7 @@ def test_mirrored_draws_cancel_noise_in_large_samples(monkeypatch):
     one, two, three = (draws.complete(theta, rng).drawn.position for _ in range(3))
     assert np.corrcoef(one, two)[0, 1] < -0.5 and abs(np.corrcoef(one, three)[0, 1]) < 0.2
 
-    monkeypatch.setattr("choicemodels.duration._hdp._LARGE_SAMPLE", 500)
+    monkeypatch.setattr("choicemodels.duration._hdp._m_steps._LARGE_SAMPLE", 500)
     model = HDPRetirementSEM(interval=1, random_state=0, **OWN).fit(X, y)
     assert model.converged_ and model.n_iter_ < 30 and distance(model, reference) < 0.15
 
@@ -135,7 +137,8 @@ def test_drawn_tastes_produce_the_data_and_follow_the_posterior():
     times = bargain.solve(completed.tastes / rate)[0]
     assert_array_less(draws.sample.lower - 1e-9, times)
     assert (times <= draws.sample.upper + 1e-9).all()
-    assert_allclose(Retirements(completed).tastes(theta), completed.tastes, rtol=1e-7)
+    retirements = Retirements(completed, Box.unbounded(6))
+    assert_allclose(retirements.tastes(theta), completed.tastes, rtol=1e-7)
 
     # Rejection sampling, from Marshall and Olkin's construction of the copula.
     frailty = rng.gamma(1 / theta[5], size=(100_000, 1))
@@ -199,8 +202,8 @@ def test_every_step_honours_fixed_values_and_weights(m_step):
         plain, sample=plain.sample.take(rows), weights=np.ones(len(rows)), drawn=drawn
     )
     weighted.tastes, repeated.tastes = plain.tastes, plain.tastes[rows]
-    model._cached_capped = []
-    steps = [model._m_step(problem, latent, theta.copy()) for latent in (weighted, repeated, plain)]
+    step = M_STEPS[m_step](problem)
+    steps = [step.update(latent, problem.box) for latent in (weighted, repeated, plain)]
     assert_allclose(steps[0], steps[1], rtol=1e-6)
     assert abs(steps[0] - steps[2]).max() > 0.05
     assert_array_equal(steps[0] == theta, TRUTH.index.isin(fixed))

@@ -1,4 +1,4 @@
-"""The E-step of the bargaining model, and the M-step that maximises a likelihood.
+"""The E-step of the bargaining model: draws of the tastes, given what is seen of a couple.
 
 The support of the tastes moves with the parameters, so they cannot be the latent variables of a
 likelihood. The leader's *position* within a piece can be. Which piece it is, and the follower's
@@ -12,12 +12,12 @@ import numpy as np
 
 from choicemodels.core import Problem
 from choicemodels.core._design import gram
-from choicemodels.duration import _hdp_copula as copula
-from choicemodels.duration._hdp_kernels import Integral
-from choicemodels.duration._hdp_pieces import CORNER, DENSITY, EARLY, KIND, LATE, LEADER
-from choicemodels.duration._hdp_sample import TAU, BargainSample
-from choicemodels.numerics._box import Box
-from choicemodels.numerics._optimize import Derivatives, maximize
+from choicemodels.duration._hdp import _copula as copula
+from choicemodels.duration._hdp._couples import Couples
+from choicemodels.duration._hdp._pieces import CORNER, DENSITY, Pieces
+from choicemodels.duration._hdp._quadrature import Integral
+from choicemodels.duration._hdp._sample import BargainSample
+from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import FloatArray
 
 _DRAW_TOLERANCE = 1e-3
@@ -58,7 +58,8 @@ class Draws:
             within: FloatArray = rng.random(len(self.unit))
             self._mirror = 1 - within if self.antithetic else None
         else:
-            within, self._mirror = self._mirror, None
+            within = self._mirror
+            self._mirror = None
         uniform = (self._stratum + within) / self._strata
         sample = self.sample
         drawn = sample.couples.integrate(
@@ -76,51 +77,51 @@ class Completed:
     theta: FloatArray
     drawn: Integral
     rng: np.random.Generator
-    capped: bool = False
-    """Whether a moment step on these draws was cut short to keep every couple possible."""
+
+    def held(self, theta: FloatArray) -> Integral:
+        """Return each couple's log density of the data and the position, up to a constant."""
+        sample = self.sample
+        return sample.couples.integrate(sample.pieces, theta, position=self.drawn.position)
 
     def derivatives(self, theta: FloatArray) -> Derivatives:
-        """Return the log density of the data and the positions, up to a constant."""
-        couples, w = self.sample.couples, self.weights
-        held = couples.integrate(self.sample.pieces, theta, position=self.drawn.position)
-        scores = couples.chain_rule(held.slopes)
+        """Return the weighted sum of `held`, with its gradient and curvature."""
+        w = self.weights
+        held = self.held(theta)
+        scores = self.sample.couples.chain_rule(held.slopes, theta)
         return Derivatives(float(w @ held.value), w @ scores, gram(scores, w))
 
     @cached_property
     def tastes(self) -> FloatArray:
         """Both spouses' ``k``, with the rest of the draw made on first use."""
-        couples, tau, n = self.sample.couples, self.theta[TAU], len(self.weights)
-        piece, kappa = self.sample.pieces.table[self.drawn.piece], self.drawn.kappa
-        rows, f = np.arange(n), piece[:, LEADER].astype(np.intp)
-        bargain, rate = couples.bargain(self.theta), np.exp(couples.log_rate(self.theta))
-        k_f, r_s = rate[rows, f] * kappa, rate[rows, 1 - f]
-        low, high = (r_s * bargain.boundary(f, kappa, piece[:, t]) for t in (EARLY, LATE))
-
-        corner = piece[:, KIND] == CORNER
-        low[corner] = r_s[corner] * bargain.delta * piece[corner, EARLY] ** self.theta[1]
-        beyond = copula.excess(low[corner], k_f[corner], tau)
-        beyond = beyond + self.rng.standard_exponential(len(beyond))
-        k_f[corner] = copula.from_excess(low[corner], beyond, tau)
-        between = copula.draw_between(k_f, low, high, tau, self.rng.random(n))
-
-        tastes = np.empty((n, 2))
-        tastes[rows, f] = k_f
-        tastes[rows, 1 - f] = np.where(piece[:, KIND] == DENSITY, low, between)
-        return tastes
+        sample = self.sample
+        return complete_tastes(sample.couples, self.theta, sample.pieces, self.drawn, self.rng)
 
 
-def likelihood_step(completed: Completed, box: Box) -> FloatArray:
-    """Maximise the completed likelihood, to within a tenth of a standard error."""
-    try:
-        found = maximize(completed.derivatives, completed.theta, box, max_iter=1, tol=1e-5)
-    except FloatingPointError:
-        return completed.theta
-    if found.distance > 0.1:
-        reached = found
+def complete_tastes(
+    couples: Couples, theta: FloatArray, pieces: Pieces, drawn: Integral, rng: np.random.Generator
+) -> FloatArray:
+    """Draw both spouses' ``k``, given the piece and the leader's taste that are ``drawn``."""
+    tau = theta[couples.places.tau]
+    bargain = couples.bargain(theta)
+    rate = np.exp(couples.log_rate(theta))
+    piece = pieces.table[drawn.piece]
+    rows = np.arange(len(couples))
+    f = piece["leader"]
+    k_f = rate[rows, f] * drawn.kappa
+    rate_s = rate[rows, 1 - f]
+    low = rate_s * bargain.boundary(f, drawn.kappa, piece["early"])
+    high = rate_s * bargain.boundary(f, drawn.kappa, piece["late"])
 
-        def derivatives(theta: FloatArray) -> Derivatives:
-            same = np.array_equal(theta, reached.theta)
-            return reached.at if same else completed.derivatives(theta)
+    # In the corner spouse 1 stands as the leader, and both tastes have only a lower bound.
+    corner = piece["kind"] == CORNER
+    alpha_s = theta[couples.places.alpha[1]]
+    low[corner] = rate_s[corner] * bargain.delta * piece["early"][corner] ** alpha_s
+    beyond = copula.excess(low[corner], k_f[corner], tau)
+    beyond = beyond + rng.standard_exponential(len(beyond))
+    k_f[corner] = copula.from_excess(low[corner], beyond, tau)
+    between = copula.draw_between(k_f, low, high, tau, rng.random(len(rows)))
 
-        found = maximize(derivatives, reached.theta, box, max_iter=30, tol=0.1)
-    return found.theta
+    tastes = np.empty((len(rows), 2))
+    tastes[rows, f] = k_f
+    tastes[rows, 1 - f] = np.where(piece["kind"] == DENSITY, low, between)
+    return tastes

@@ -1,36 +1,49 @@
 """The estimator of the bargaining model of joint retirement."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from choicemodels.core import Parameter, Problem, SamplerMixin, _frames, estimator
+from choicemodels.core import Parameter, Problem, SamplerMixin, estimator
 from choicemodels.core._checks import check_number, check_option
-from choicemodels.core._delta import delta_method
 from choicemodels.core._likelihood import impossible_start
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate
+from choicemodels.core._starts import DEFAULT, keep_best, random_start, run_starts
 from choicemodels.core._warnings import DataWarning
 from choicemodels.core._weights import read_weights
-from choicemodels.duration._base import PairedDurationEstimator
-from choicemodels.duration._hdp_distribution import BargainDistribution
-from choicemodels.duration._hdp_moments import augmented_covariance, moment_step
-from choicemodels.duration._hdp_sample import (
-    BLOCKS,
-    DELTA,
-    BargainSample,
-    Couples,
-    possible_start,
-    starting_values,
+from choicemodels.duration._base import DurationLayout, PairedDurationEstimator
+from choicemodels.duration._hdp._couples import BLOCKS, Couples, Places
+from choicemodels.duration._hdp._distribution import BargainDistribution
+from choicemodels.duration._hdp._effect import median_effect, read_ages
+from choicemodels.duration._hdp._m_steps import M_STEPS, MStep
+from choicemodels.duration._hdp._moments import augmented_covariance
+from choicemodels.duration._hdp._posterior import Completed
+from choicemodels.duration._hdp._sample import BargainSample
+from choicemodels.duration._hdp._scale import StretchedScale
+from choicemodels.duration._hdp._search import (
+    after_rounding,
+    as_natural,
+    off_the_bound_if_tied,
+    on_search_scale,
 )
-from choicemodels.duration._hdp_sem import Completed, Draws, likelihood_step
+from choicemodels.duration._hdp._starts import possible_start, rival_starts, starting_values
 from choicemodels.numerics._types import FloatArray
 
-_LARGE_SAMPLE = 10_000
-"""From this many couples on, the likelihood step's chain is antithetic and is examined sooner."""
+_UNEVEN = 100.0
+"""From this stretch on, the estimate of ``delta - 1`` is far from normal but for its logarithm."""
+
+
+@dataclass
+class BargainLayout(DurationLayout):
+    """Also the ``log_time`` of a fit's `StretchedScale`, and whether it began highly stretched."""
+
+    log_time: float | None = None
+    uneven: bool = False
 
 
 @estimator
@@ -89,6 +102,9 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
     1.618
     """
 
+    _layout_type = BargainLayout
+    _layout: BargainLayout = field(init=False)
+
     features_1: Sequence[str | int] | None = None
     features_2: Sequence[str | int] | None = None
     discount_rate: float = 0.004
@@ -96,13 +112,19 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
     method: str = "sem"
     m_step: str = "likelihood"
 
+    @property
+    def _step_type(self) -> type[MStep]:
+        return M_STEPS[self.m_step]
+
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_number("discount_rate", self.discount_rate, above=0)
         check_number("threat_share", self.threat_share, at_least=0, below=1)
         check_option("method", self.method, ("sem", "mle"))
-        check_option("m_step", self.m_step, ("likelihood", "moments", "augmented"))
-        valid = ("auto", "bootstrap", None) + ("robust",) * (self.m_step == "augmented")
+        check_option("m_step", self.m_step, tuple(M_STEPS))
+        valid = ["auto", "bootstrap", None]
+        if self._step_type.has_sandwich:
+            valid.append("robust")
         if not self._maximises_likelihood() and self.cov_type not in valid:
             raise ValueError(
                 f"cov_type={self.cov_type!r} is wrong for m_step={self.m_step!r}, which does not "
@@ -126,10 +148,11 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
 
     def _couples(self, X: pd.DataFrame) -> Couples:
         first, second = self._designs(X, *BLOCKS).values()
-        return Couples((first, second), float(self.discount_rate), float(self.threat_share))
+        places = Places.of(self._positions)
+        return Couples((first, second), float(self.discount_rate), float(self.threat_share), places)
 
     def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> BargainSample:
-        return BargainSample(self._couples(X), self._durations(y))
+        return BargainSample(self._couples(X), self._durations(y), np.zeros(len(X)))
 
     def _distribution(self, X: pd.DataFrame) -> BargainDistribution:
         return BargainDistribution(self._couples(X), self._theta)
@@ -149,33 +172,65 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
     def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
         return starting_values(problem, given)
 
+    def _random_start(
+        self, problem: Problem, default: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        searched = on_search_scale(problem)
+        couples = searched.sample.couples
+        theta: FloatArray = couples.natural(
+            random_start(couples.rescaled(default), searched.box, rng)
+        )
+        return theta
+
+    def _search(self, problem: Problem, given: FloatArray) -> Estimate:
+        starts = self._starts(problem, given)
+        default = next((start for start in starts if start.origin == DEFAULT), starts[0]).theta
+        scale = problem.sample.stretched_scale(problem.weights)
+        self._layout.uneven = scale.stretch(default[problem.sample.couples.places.alpha]) > _UNEVEN
+        trials = run_starts(self, problem, starts)
+        if self._maximises_likelihood() and not self._is_refit:
+            best, to_beat = default, -np.inf
+            for trial in trials:
+                # A chain's average is a little below the maximum that it found.
+                if (
+                    trial.estimate
+                    and (level := trial.result.loglik + trial.result.slack / 5) > to_beat
+                ):
+                    best, to_beat = trial.estimate.theta, level
+            if rivals := rival_starts(problem, default, best, to_beat, self.max_iter or 100):
+                trials += run_starts(self, problem, rivals, first=False)
+        return keep_best(self, trials)
+
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
-        if problem.sample.durations.tied.any():
-            # Exact ties are impossible at delta = 1, so nothing may step onto that bound.
-            closed = problem.box.closed.copy()
-            closed[DELTA] = False
-            problem = replace(problem, box=replace(problem.box, closed=closed))
-        start = possible_start(problem, start)
-        if not np.isfinite(problem.log_likelihood(start)):
-            error = impossible_start(problem, start)
-            if start[DELTA] == 1:
+        searched = on_search_scale(problem) if self._maximises_likelihood() else problem
+        searched = off_the_bound_if_tied(searched)
+        couples = searched.sample.couples
+        point = possible_start(searched, couples.rescaled(start))
+        if not np.isfinite(searched.log_likelihood(point)):
+            error = impossible_start(searched, point)
+            if (delta := couples.bargain(point).delta) == 1:
                 raise error
             raise ValueError(
-                f"{error} At delta={start[DELTA]:g} the second retirement has a ceiling, which "
+                f"{error} At delta={delta:g} the second retirement has a ceiling, which "
                 "rises as delta or discount_rate falls."
             )
-        if not self._uses_sem():
-            return super()._estimate(problem, start)
-        # With few draws, the chain's average is a noticeable distance from the maximum.
-        likelihood, large = self._m_step_is_likelihood(), problem.sample.n_units >= _LARGE_SAMPLE
-        self._cached_draws = Draws(problem, 480 * likelihood, antithetic=likelihood and large)
-        capped: list[bool] = []
-        self._cached_capped = capped
+        if self._uses_sem():
+            estimate = self._run_chain(searched, point)
+        else:
+            estimate = super()._estimate(searched, point)
+        estimate.require_finite(problem.names)
+        estimate = after_rounding(problem, as_natural(estimate, searched))
+        if estimate.noise is not None:
+            self.mc_errors_[:] = np.sqrt(np.abs(np.diag(estimate.noise)))
+        return estimate
+
+    def _run_chain(self, problem: Problem, start: FloatArray) -> Estimate:
+        step = self._cached_step = self._step_type(problem)
         try:
             estimate = super()._estimate(problem, start)
         finally:
-            del self._cached_draws, self._cached_capped
-        if capped and (share := np.mean(capped[len(capped) // 2 :])) > 0.25:
+            del self._cached_step
+        if (share := step.share_cut_short()) > 0.25:
             self._complain(
                 f"In {share:.0%} of the later iterations the {self.m_step} M-step was cut short, "
                 "because some couple's second retirement would have been impossibly late. The "
@@ -186,36 +241,96 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
             )
         return replace(estimate, method=f"{estimate.method}, {self.m_step} M-step")
 
+    def _beyond_sem(self) -> list[str]:
+        options = super()._beyond_sem()
+        # There the positions hold so much of the information that a chain would take long.
+        if self._m_step_is_likelihood() and hasattr(self, "_layout") and self._layout.uneven:
+            options.append("shapes alpha that differ this much")
+        return options
+
     def _chain_defaults(self) -> tuple[int, int, float]:
-        if self._m_step_is_likelihood():
-            return 16 if self._cached_draws.antithetic else 30, 2000, 0.05
-        # The tolerance counts the likelihood's standard errors, and the moments' are larger.
-        return 100, 2000, 0.2 if self.m_step == "augmented" else 0.5
+        return self._cached_step.first_look, 2000, self._cached_step.tolerance
 
     def _m_step_is_likelihood(self) -> bool:
-        return self.m_step == "likelihood"
+        return self._step_type.is_likelihood
 
     def _e_step(self, problem: Problem, theta: FloatArray, rng: np.random.Generator) -> Completed:
-        return self._cached_draws.complete(theta, rng)
+        return self._cached_step.draws.complete(theta, rng)
 
     def _m_step(self, problem: Problem, latent: Completed, theta: FloatArray) -> FloatArray:
-        if self._m_step_is_likelihood():
-            return likelihood_step(latent, problem.box)
-        update = moment_step(latent, problem.box, augmented=self.m_step == "augmented")
-        self._cached_capped.append(latent.capped)
-        return update
+        return self._cached_step.update(latent, problem.box)
 
     def _auto_cov_type(self) -> str:
-        augmented = self._uses_sem() and self.m_step == "augmented"
-        return "robust" if augmented else super()._auto_cov_type()
+        sandwich = self._uses_sem() and self._step_type.has_sandwich
+        return "robust" if sandwich else super()._auto_cov_type()
+
+    def _record(self, problem: Problem, estimate: Estimate) -> Problem:
+        scale = estimate.extra.problem.sample.couples.scale
+        if isinstance(scale, StretchedScale):
+            self._layout.log_time = scale.log_time
+        # Whether delta is on its bound, or not identified, is judged on the scale of the search.
+        problem = super()._record(
+            replace(problem, box=estimate.extra.natural_box(problem.box)), estimate
+        )
+        if self._asks_for_sem() and not self._uses_sem():
+            self.mc_errors_ = pd.Series(0.0, self.params_.index)
+        if scale := self._skewed_scale():
+            premium = self.params_["delta"] - 1
+            stretch = scale.stretch(self._theta[problem.sample.couples.places.alpha])
+            self._report.facts["delta - 1"] = f"{premium:.3g}"
+            self._report.notes.append(
+                f"The shapes alpha differ, so that delta - 1 = {premium:.2g} moves one spouse as "
+                f"much as {premium * stretch:.2g} would with equal shapes. Its size depends "
+                "strongly on them and on discount_rate, so its interval is taken in logs. "
+                "complementarity_effect says how much it matters."
+            )
+        return problem
+
+    def _skewed_scale(self) -> StretchedScale | None:
+        """Return the scale of the search if it is far from the natural one at the estimate."""
+        if self._layout.log_time is None or "delta" in self._report.status:
+            return None
+        scale = StretchedScale(self._layout.log_time)
+        alpha = self.params_[["alpha_1", "alpha_2"]].to_numpy()
+        return scale if scale.stretch(alpha) > _UNEVEN else None
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return normal confidence intervals, cut off at the parameters' bounds.
+
+        Where the two shapes differ much, that of ``delta`` is normal in ``log(delta - 1)``, or
+        runs between the quantiles of the bootstrap.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``; NaN where there is no standard error.
+        """
+        table = super().conf_int(alpha)
+        scale = self._skewed_scale()
+        if scale is None or not self.std_errors_["delta"] > 0:
+            return table
+        if self._report.cov_type == "bootstrap":
+            table.loc["delta"] = np.quantile(
+                self.bootstrap_params_["delta"], [alpha / 2, 1 - alpha / 2]
+            )
+            return table
+        names = ["alpha_1", "alpha_2", "delta"]
+        *shapes, delta = self.params_[names]
+        cov = self.cov_.loc[names, names].fillna(0.0).to_numpy()
+        premiums = scale.interval(np.array(shapes), delta - 1, cov, ndtri(1 - alpha / 2))
+        table.loc["delta"] = np.add(1, premiums)
+        return table
 
     def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
         if not self._maximises_likelihood():
             return augmented_covariance(problem, estimate.theta, as_generator(self.random_state))
-        if kind != "opg" and estimate.at is not None and estimate.at.finite():
-            at = problem.sample.with_hessian(estimate.theta, problem.weights, estimate.at)
-            estimate = replace(estimate, at=at)
-        return super()._covariance(problem, estimate, kind)
+        cov: FloatArray = estimate.extra.covariance(problem.box.free, kind)
+        return cov
 
     def _cov_label(self, kind: str) -> str:
         label = super()._cov_label(kind)
@@ -251,33 +366,5 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         frame = self._read_X(X)
         weights = read_weights(X, sample_weight)
         w = np.ones(len(frame)) if weights is None else weights.to_numpy()
-        ages, couples, theta = (
-            _read_ages(X, start_age, len(frame)),
-            self._couples(frame),
-            self._theta,
-        )
-        apart = theta.copy()
-        apart[DELTA] = 1.0
-        medians, gradients = np.empty((2, 2)), np.empty((2, 2, len(theta)))
-        for j, point in enumerate([theta, apart]):
-            distribution = BargainDistribution(couples, point)
-            for k in range(2):
-                medians[j, k], gradients[j, k] = distribution.pooled_median(k, ages[:, k], w)
-        gradients[1, :, DELTA] = 0.0
-        effect, slopes = medians[1] - medians[0], gradients[1] - gradients[0]
-        table = delta_method(self, lambda p: effect + slopes @ (p.to_numpy() - theta), alpha)
-        if theta[DELTA] == 1:
-            table[["std_error", "lower", "upper"]] = np.nan
-        table.insert(0, "median", medians[0])
-        table.insert(1, "median_without", medians[1])
-        return table.set_axis(pd.Index([1, 2], name="spouse"))
-
-
-def _read_ages(X: Any, start_age: Any, n: int) -> FloatArray:
-    if start_age is None:
-        return np.zeros((n, 2))
-    ages = _frames.as_frame(start_age, "start_age")
-    _frames.check_aligned(X, start_age, "start_age")
-    if ages.shape[1] != 2:
-        raise ValueError(f"start_age needs a column for each spouse, but has {ages.shape[1]}.")
-    return np.column_stack([_frames.numeric(ages, name) for name in ages.columns])
+        ages = read_ages(X, start_age, len(frame))
+        return median_effect(self, self._distribution(frame), ages, w, alpha)

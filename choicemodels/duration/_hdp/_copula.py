@@ -1,5 +1,7 @@
 """The Clayton survival copula of two unit exponential tastes.
 
+    S(k1, k2) = (exp(tau k1) + exp(tau k2) - 1)^(-1 / tau)        (Rosá and Wei 2025, section 4)
+
 All of it follows from the *excess* ``E(k1, k2) = -log S(k1, k2) - k1``, which keeps its relative
 precision far into the tails. Given ``k1``, the variable ``(1 + tau) E`` is a unit exponential.
 """
@@ -8,21 +10,24 @@ import math
 
 import numpy as np
 
-from choicemodels.numerics._jit import kernel
+from choicemodels.duration._hdp._bargain import helper
 from choicemodels.numerics._types import FloatArray
 
 
-@kernel
+@helper
 def excess_with_slopes(k1: float, k2: float, tau: float) -> tuple[float, float, float, float]:
     """Return the excess and its derivatives by ``k1``, ``k2`` and ``tau``."""
     if tau == 0.0:
         return k2, 0.0, 1.0, -k1 * k2
     if tau * (k2 - k1) > 37.0:
         return k2 - k1, -1.0, 1.0, 0.0
-    ratio, share = math.exp(tau * (k2 - k1)), -math.expm1(-tau * k2)
-    value, by_k2 = math.log1p(ratio * share) / tau, ratio / (1.0 + ratio * share)
+    ratio = math.exp(tau * (k2 - k1))
+    share = -math.expm1(-tau * k2)
+    value = math.log1p(ratio * share) / tau
+    by_k2 = ratio / (1.0 + ratio * share)
     by_k1 = -by_k2 * share
     if tau * (k1 + k2) < 1e-5:
+        # The general formula cancels here, so its series takes over.
         return value, by_k1, by_k2, k1 * k2 * (tau * (k1 + k2) - 1.0)
     return value, by_k1, by_k2, (by_k1 * k1 + by_k2 * k2 - value) / tau
 

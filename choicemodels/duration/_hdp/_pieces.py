@@ -4,14 +4,15 @@ In a piece the leader's taste is one point or runs over a range, and the followe
 out in closed form. The cuts fall at the kinks of the boundary ``K``. No piece depends on the
 parameters or the covariates, so couples with the same times share theirs.
 
-A piece is a row ``(leader, kind, t0, t1, t2, t3, early, late)``. The leader's taste runs from
-``max(H(t0), delta H(t1))`` to ``min(H(t2), delta H(t3))``, and the piece is empty where these
-cross. If ``t0 == t2`` the leader is seen to retire at that exact time. The kinds are below.
+In a piece, a record of type `PIECE`, the leader's taste runs from ``max(H(t0), delta H(t1))`` to
+``min(H(t2), delta H(t3))``. The piece is empty where these cross. If ``t0 == t2`` the leader is
+seen to retire at that exact time. The kinds are below.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
@@ -24,8 +25,11 @@ CORNER = 2
 AFTER = 3
 """The follower retires strictly after the leader. It has no valid derivatives by ``alpha``."""
 
-LEADER, KIND, T0, T1, T2, T3, EARLY, LATE = range(8)
+_TIMES = {"t0": 0.0, "t1": 0.0, "t2": np.inf, "t3": np.inf, "early": 0.0, "late": np.inf}
+PIECE = np.dtype([("leader", np.intp), ("kind", np.intp), *((name, float) for name in _TIMES)])
 MAX_PIECES = 16
+NEGLIGIBLE = 32.0
+"""A chance of ``exp(-NEGLIGIBLE)`` counts as none."""
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,25 @@ class Pieces:
         The couples sorted by group, and the group of each in that order.
     """
 
-    table: FloatArray
+    table: NDArray[np.void]
     offsets: IntArray
     order: IntArray
     group: IntArray
+
+
+def _table(n: int, leader: int, kind: int, **times: FloatArray) -> NDArray[np.void]:
+    """Return ``n`` pieces. A time that is not given does not bind."""
+    table = np.empty(n, PIECE)
+    table["leader"] = leader
+    table["kind"] = kind
+    for name, default in _TIMES.items():
+        table[name] = times.get(name, default)
+    return table
+
+
+def beyond(times: FloatArray) -> Pieces:
+    """Return the pieces of couples who both work past their scaled times, of shape (n, 2)."""
+    return observed(times, np.full(times.shape, np.inf))
 
 
 def observed(lower: FloatArray, upper: FloatArray) -> Pieces:
@@ -52,18 +71,15 @@ def observed(lower: FloatArray, upper: FloatArray) -> Pieces:
     new = np.r_[True, (bounds[1:] != bounds[:-1]).any(axis=1)]
     lower, upper = bounds[new, :2], bounds[new, 2:]
     exact = lower == upper
+    # The two intervals share (left, right], if anything.
     left, right = lower.max(axis=1), upper.min(axis=1)
     inexact = ~exact.any(axis=1)
     groups, rows = [], []
 
     def add(where: BoolArray, leader: int, kind: int, **times: FloatArray) -> None:
         index = np.flatnonzero(where)
-        row = np.tile([leader, kind, 0.0, 0.0, np.inf, np.inf, 0.0, np.inf], (len(index), 1))
-        for column, name in enumerate(["t0", "t1", "t2", "t3", "early", "late"], T0):
-            if name in times:
-                row[:, column] = times[name][index]
         groups.append(index)
-        rows.append(row)
+        rows.append(_table(len(index), leader, kind, **{n: t[index] for n, t in times.items()}))
 
     add(np.isinf(right), 0, CORNER, t1=left, early=left)
     overlap = inexact & (left < right)
@@ -71,7 +87,8 @@ def observed(lower: FloatArray, upper: FloatArray) -> Pieces:
     inside = (lower[:, ::-1] < lower) & (lower <= upper[:, ::-1])
     can_tie = (exact & inside).any(axis=1) | (exact.all(axis=1) & (left == right))
     for f in range(2):
-        a_f, b_f, a_s, b_s = lower[:, f], upper[:, f], lower[:, 1 - f], upper[:, 1 - f]
+        a_f, b_f = lower[:, f], upper[:, f]
+        a_s, b_s = lower[:, 1 - f], upper[:, 1 - f]
         before = np.minimum(b_f, a_s)
         # The leader's time is exact, or the follower's, or both.
         add(exact.all(axis=1) & (a_f < a_s), f, DENSITY, t0=a_f, t2=a_f, early=a_s)
@@ -83,6 +100,7 @@ def observed(lower: FloatArray, upper: FloatArray) -> Pieces:
         add(inexact & (a_f < a_s), f, BAND, t0=a_f, t2=before, early=left, late=b_s)
         add(overlap & (left > 0), f, BAND, t0=left, t2=right, t3=left, early=left, late=b_s)
         add(closed, f, BAND, t1=left, t2=right, early=left, late=b_s)
+        # A leader who would work past the shared interval alone may still retire jointly in it.
         add(closed & (left > 0), f, BAND, t0=right, t3=left, early=left, late=right)
         add(closed, f, BAND, t0=right, t1=left, t3=right, early=left, late=right)
 
@@ -97,10 +115,27 @@ def retiring_first(leader: int, alpha: float, log_rate: FloatArray) -> Pieces:
 
     They form a geometric ladder over the tastes of couples with ``k = kappa exp(log_rate)``.
     """
-    low, high = np.log(0.5) - log_rate.max(), np.log(32.0) - log_rate.min()
+    low = np.log(0.5) - log_rate.max()
+    high = np.log(NEGLIGIBLE) - log_rate.min()
     rungs = int(min(np.ceil((high - low) / 1.6) + 1, MAX_PIECES))
     times = np.r_[0.0, np.exp(np.linspace(low, high, rungs) / alpha)]
-    table = np.tile([leader, AFTER, 0.0, 0.0, np.inf, np.inf, 0.0, np.inf], (rungs, 1))
-    table[:, T0], table[:, T2] = times[:-1], times[1:]
+    table = _table(rungs, leader, AFTER, t0=times[:-1], t2=times[1:])
     n = len(log_rate)
     return Pieces(table, np.array([0, rungs]), np.arange(n), np.zeros(n, np.intp))
+
+
+def retiring_first_after(
+    leader: int, alpha: float, log_rate: FloatArray, entry: FloatArray, log_chance: FloatArray
+) -> Pieces:
+    """Return the pieces in which ``leader`` retires strictly first, and after ``entry``.
+
+    Each couple has a ladder of its own. It ends where the leader's taste is negligible beside
+    ``log_chance``, the log probability that the couple is still at work at entry.
+    """
+    least = np.exp(log_rate) * entry**alpha
+    steps = np.outer(NEGLIGIBLE - log_chance - least, [0.0, 1 / 16, 1 / 4, 1.0])
+    times = np.exp((np.log(least[:, None] + steps[:, 1:]) - log_rate[:, None]) / alpha)
+    times = np.column_stack([entry, times])
+    n, rungs = len(entry), steps.shape[1] - 1
+    table = _table(n * rungs, leader, AFTER, t0=times[:, :-1].ravel(), t2=times[:, 1:].ravel())
+    return Pieces(table, rungs * np.arange(n + 1), np.arange(n), np.arange(n))

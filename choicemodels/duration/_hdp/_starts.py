@@ -1,0 +1,197 @@
+"""Starting values of the bargaining model: the default, and rivals that may lead higher."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from choicemodels.core import Problem
+from choicemodels.core._design import gram
+from choicemodels.core._starts import Start
+from choicemodels.duration._hdp._sample import BargainSample
+from choicemodels.duration._hdp._scale import StretchedScale
+from choicemodels.duration._hdp._search import (
+    is_delta,
+    moves_alone,
+    off_the_bound_if_tied,
+    on_search_scale,
+)
+from choicemodels.numerics._box import Box
+from choicemodels.numerics._optimize import Derivatives, maximize
+from choicemodels.numerics._types import BoolArray, FloatArray
+
+_EVEN_STRETCH = 4.0
+"""Up to this stretch the two shapes count as alike."""
+_SMALL_PREMIUM = 0.02
+_HOPELESS = -1e3
+"""A couple's log-likelihood that is too low for its slope to say anything useful."""
+
+
+def starting_values(problem: Problem[BargainSample], given: FloatArray) -> FloatArray:
+    """Return two Weibull fits, and a ``delta`` that would make most of the ties."""
+    sample, w = problem.sample, problem.weights
+    places = sample.couples.places
+    times = sample.rough_times
+    theta = np.zeros(places.size)
+    for k, x in enumerate(sample.couples.x):
+        own = places.own(k)
+        seen = times[:, k] > sample.entry
+        spells = _Spells(times[seen, k], sample.entry[seen], x[seen])
+        event = sample.durations.event[seen, k]
+        theta[own] = spells.fit(event, w[seen], given[own], problem.box.metric[np.ix_(own, own)])
+    theta[places.tau] = 0.2
+
+    # With unequal shapes a far smaller premium has as much effect.
+    stretch = sample.stretched_scale(w).stretch(theta[places.alpha])
+    premium = _premium_for_ties(problem) * min(_EVEN_STRETCH / stretch, 1.0)
+    theta[places.delta] = 1 + premium
+    # Complementarity scales up the hazard of a spouse who does not retire first.
+    for k in range(2):
+        theta[places.intercept(k)] -= np.log(theta[places.delta]) / 2
+    return theta
+
+
+def _premium_for_ties(problem: Problem[BargainSample]) -> float:
+    """Return roughly the ``delta - 1`` that would make the couples' ties, if shapes were equal."""
+    sample, w = problem.sample, problem.weights
+    d = sample.durations
+    share = float(w @ sample.coincide / (w @ d.event.any(axis=1)))
+    # Grouping makes about half of the ties that are not exact.
+    return _SMALL_PREMIUM + (1.5 if d.tied.any() else 0.75) * min(share, 0.5)
+
+
+class _Spells:
+    """One spouse's spells, taken as exact, for a Weibull proportional hazard."""
+
+    def __init__(self, times: FloatArray, entry: FloatArray, x: FloatArray) -> None:
+        # The log integrated hazard is a row of these times (alpha, beta).
+        self.at_end = np.column_stack([np.log(times), x])
+        self.late = entry > 0
+        self.at_entry = np.column_stack([np.log(entry[self.late]), x[self.late]])
+
+    def fit(
+        self, event: BoolArray, w: FloatArray, given: FloatArray, metric: FloatArray
+    ) -> FloatArray:
+        """Return rough values of ``alpha``, the intercept and the slopes, with those ``given``."""
+        events = w * event
+        count = events.sum()
+        free = np.isnan(given)
+        start = np.where(free, np.eye(len(given))[0], given)
+        if free[1]:
+            index = self.at_end @ start
+            exposure = w @ np.exp(index - index.max())
+            exposure -= w[self.late] @ np.exp(self.at_entry @ start - index.max())
+            start[1] = np.log(count / exposure) - index.max()
+
+        def derivatives(point: FloatArray) -> Derivatives:
+            index = self.at_end @ point
+            hazard = w * np.exp(index)
+            unseen = w[self.late] * np.exp(self.at_entry @ point)
+            value = count * np.log(point[0]) + events @ index - hazard.sum() + unseen.sum()
+            gradient = (events - hazard) @ self.at_end + unseen @ self.at_entry
+            gradient[0] += count / point[0]
+            curvature = gram(self.at_end, hazard) - (self.at_entry.T * unseen) @ self.at_entry
+            curvature[0, 0] += count / point[0] ** 2
+            return Derivatives(float(value), gradient, curvature, exact=True)
+
+        lower = np.full(len(given), -np.inf)
+        upper = np.full(len(given), np.inf)
+        lower[0], upper[0] = 0.0, max(20.0, 2 * start[0])
+        box = Box(lower, upper, np.zeros(len(given), bool), free, metric)
+        try:
+            return maximize(derivatives, start, box, max_iter=15, tol=0.5).theta
+        except FloatingPointError:
+            return start
+
+
+def possible_start(problem: Problem[BargainSample], start: FloatArray) -> FloatArray:
+    """Move a free ``delta`` off 1 if there are ties, and down until no couple is impossible."""
+    sample = problem.sample
+    delta = sample.couples.places.delta
+    theta = start.copy()
+    if not problem.box.free[delta]:
+        return theta
+    floor = problem.box.lower[delta]
+    if theta[delta] == floor and sample.durations.tied.any():
+        theta[delta] += _SMALL_PREMIUM
+    for tries in range(60):
+        worst = sample.log_likelihood(theta).min()
+        possible = worst > (_HOPELESS if theta[delta] > floor + 1 else -np.inf)
+        if possible and tries == 0:
+            break
+        # One more halving follows, since the slope just under a ceiling says nothing useful.
+        theta[delta] = floor + (theta[delta] - floor) / 2
+        if possible:
+            break
+    return theta
+
+
+def rival_starts(
+    problem: Problem[BargainSample],
+    default: FloatArray,
+    best: FloatArray,
+    to_beat: float,
+    max_iter: int,
+) -> list[Start]:
+    """Climb roughly from other places, and return the highest point if it is above ``to_beat``.
+
+    ``default`` is the default start, and ``best`` the best estimate so far.
+    """
+    searched = off_the_bound_if_tied(on_search_scale(problem))
+    couples = searched.sample.couples
+    starts = []
+    for origin, point, held in _rivals(searched, couples.rescaled(default), couples.rescaled(best)):
+        try:
+            point, value = _climb(searched, point, held, to_beat, max_iter)
+        except FloatingPointError:
+            continue
+        if value > to_beat:
+            starts = [Start(origin, np.where(problem.box.free, couples.natural(point), default))]
+            to_beat = value
+    return starts
+
+
+def _rivals(
+    problem: Problem[BargainSample], default: FloatArray, best: FloatArray
+) -> Iterator[tuple[str, FloatArray, BoolArray | None]]:
+    """Yield a name, a point, and the parameters to hold there in a simpler model."""
+    couples, box = problem.sample.couples, problem.box
+    places, scale = couples.places, couples.scale
+    if not isinstance(scale, StretchedScale):
+        return
+    if box.closed[places.delta]:
+        yield "delta = 1", np.where(is_delta(problem), 0.0, default), is_delta(problem)
+    if max(scale.stretch(point[places.alpha]) for point in (default, best)) <= _EVEN_STRETCH:
+        return
+
+    # With unequal shapes, one spouse's retirement may be timed by the other's shape. The
+    # likelihood then has maxima that differ in how far that is so, and in the role left to tau.
+    alpha = default[places.alpha]
+    moved = places.intercept(1 if scale.imbalance(alpha) > 0 else 0)
+    for z in (3.0, scale.coordinate(alpha, _premium_for_ties(problem))):
+        point = default.copy()
+        point[places.delta] = z
+        if moves_alone(box, moved):
+            point[moved] -= z
+        yield "strong complementarity", possible_start(problem, point), None
+    is_tau = np.arange(places.size) == places.tau
+    if moves_alone(box, places.tau):
+        yield "tau = 0", np.where(is_tau, 0.0, best), is_tau
+
+
+def _climb(
+    problem: Problem[BargainSample],
+    point: FloatArray,
+    held: BoolArray | None,
+    to_beat: float,
+    max_iter: int,
+) -> tuple[FloatArray, float]:
+    """Return a rough maximum and its value. A simpler model that is far behind is given up."""
+    box = problem.box if held is None else problem.box.holding(held)
+    if held is not None:
+        first = maximize(problem.derivatives, point, box, max_iter=1)
+        # The remaining gain is about distance^2 / 2; ten times that, and 10, is ample.
+        if first.at.value + 5 * first.distance**2 + 10 < to_beat:
+            return first.theta, first.at.value
+        point = first.theta
+    found = maximize(problem.derivatives, point, box, max_iter=max_iter, tol=0.02)
+    return found.theta, found.at.value
