@@ -1,5 +1,7 @@
 """What the models of paired durations share: reading ``y``, predicting and simulating."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,65 +12,10 @@ from choicemodels.core import StructuralEstimator, _frames, estimator
 from choicemodels.core._checks import check_number
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._state import Layout
-from choicemodels.duration import _outcomes
+from choicemodels.duration import _outcomes, _recording
+from choicemodels.duration._distribution import PairDistribution
 from choicemodels.duration._outcomes import Durations
 from choicemodels.numerics._types import FloatArray
-
-
-class PairDistribution:
-    """The distribution of two durations for each of ``n`` couples, which a model supplies."""
-
-    n: int
-    horizon: float = np.inf
-    """The time beyond which the model only extrapolates, and at which `simulate` censors."""
-
-    def survivor(self, time_1: FloatArray, time_2: FloatArray) -> FloatArray:
-        """Return ``P(T1 > time_1, T2 > time_2)`` for finite times >= 0, all of shape (n, m)."""
-        raise NotImplementedError
-
-    def order(self) -> FloatArray:
-        """Return ``P(T1 < T2)``, ``P(T1 = T2)`` and ``P(T1 > T2)``, with shape (n, 3)."""
-        raise NotImplementedError
-
-    def draw(self, rng: np.random.Generator) -> FloatArray:
-        """Return exact and uncensored times, with shape (n, 2)."""
-        raise NotImplementedError
-
-    def medians(self) -> FloatArray:
-        """Return each spouse's median time, with shape (n, 2); infinite if there is none."""
-        own = np.eye(2)
-
-        def excess(log_time: FloatArray) -> FloatArray:
-            times = np.exp(log_time)
-            alive = np.clip(self.survivor(times * own[0], times * own[1]), 1e-300, 1 - 1e-16)
-            return np.log(np.log(alive) / np.log(0.5))
-
-        # The log integrated hazard is nearly linear in log time: bracket, then false position.
-        low, high = np.full((self.n, 2), -1.0), np.full((self.n, 2), 1.0)
-        below, above = excess(low), excess(high)
-        for step in 2.0 ** np.arange(8):
-            down, up = below > 0, above < 0
-            if not (down | up).any():
-                break
-            point = np.where(down, low - step, high + step)
-            value = excess(point)
-            low, high = np.select([down, up], [[point, low], [high, point]], [low, high])
-            below, above = np.select([down, up], [[value, below], [above, value]], [below, above])
-        found = (below <= 0) & (above >= 0)
-        limit = np.where(above < 0, np.inf, 0.0)
-        below, above = np.where(found, below, -1.0), np.where(found, above, 1.0)
-        side = np.zeros((self.n, 2))
-        for _ in range(100):
-            point = low + (high - low) * below / np.minimum(below - above, -1e-300)
-            value = excess(point)
-            if ((np.abs(value) < 1e-10) | (high - low < 1e-10) | ~found).all():
-                break
-            up = value < 0
-            damp = np.where(side == np.sign(value), 0.5, 1.0)  # the Illinois rule
-            low, below = np.where(up, point, low), np.where(up, value, damp * below)
-            high, above = np.where(up, high, point), np.where(up, damp * above, value)
-            side = np.sign(value)
-        return np.where(found, np.exp(point), limit)
 
 
 @dataclass
@@ -76,6 +23,7 @@ class DurationLayout(Layout):
     """How the durations were recorded, and the ends of a piecewise baseline's intervals."""
 
     recording: str = "times"
+    grouped_from_entry: bool = False
     breaks: FloatArray = field(default_factory=lambda: np.zeros(0))
 
 
@@ -83,7 +31,7 @@ class DurationLayout(Layout):
 class PairedDurationEstimator(StructuralEstimator):
     """The base class of the models of two durations.
 
-    A subclass writes ``_distribution`` besides the usual hooks, reads ``y`` with ``_durations``,
+    A subclass writes ``_distribution`` besides the usual hooks, reads data with ``_read_durations``,
     and calls ``super()`` in ``_check_arguments``, ``_learn_layout`` and ``_on_params``.
     """
 
@@ -91,12 +39,23 @@ class PairedDurationEstimator(StructuralEstimator):
     _layout: DurationLayout = field(init=False)
 
     interval: float | None = None
+    entry: str | int | Sequence[str | int] | None = None
 
+    _roles = ("entry",)
     _own_threads = True
 
+    # Whether ``entry`` may be a pair of columns, so that each spouse has a clock of their own.
+    _own_clocks = False
+
+    @abstractmethod
     def _distribution(self, X: pd.DataFrame) -> PairDistribution:
-        """Return the distribution of the durations of each row, at ``params_``."""
-        raise NotImplementedError
+        """Return the distribution of the durations of each row, at ``params_`` and given entry."""
+
+    def _history_likelihood(self, X: pd.DataFrame, durations: Durations) -> FloatArray:
+        """Return each row's log-likelihood of any bounds on its times, at ``params_``."""
+        bounds = np.stack([durations.lower, durations.upper], axis=2).reshape(-1, 4)
+        y = pd.DataFrame(bounds, X.index, _outcomes.BOUND_COLUMNS)
+        return self._make_sample(X, y).log_likelihood(self._theta)
 
     def _censors_at_first(self) -> bool:
         """Return whether the likelihood stops following a couple when one spell ends."""
@@ -106,24 +65,49 @@ class PairedDurationEstimator(StructuralEstimator):
         """Return a copy of ``X`` with any values that `simulate` had to supply."""
         return X.copy()
 
-    def _durations(self, y: pd.DataFrame) -> Durations:
-        """Return the bounds on the times that the likelihood uses."""
-        durations = _outcomes.read_durations(y, self.interval)
+    def _entry(self, X: pd.DataFrame) -> FloatArray | None:
+        """Return each spouse's time at entry, with shape (n, 2); None without ``entry``."""
+        columns = [self._column(X, column, "entry") for column in _frames.as_list(self.entry)]
+        return _outcomes.read_entry(X, columns)
+
+    def _recorded(self, X: pd.DataFrame, y: pd.DataFrame) -> Durations:
+        """Return the bounds on the times as ``y`` has them, with entry."""
+        return _outcomes.read_durations(y, self.interval, self._entry(X))
+
+    def _read_durations(self, X: pd.DataFrame, y: pd.DataFrame) -> Durations:
+        """Return the bounds on the times that the likelihood uses, with entry."""
+        durations = self._recorded(X, y)
         return durations.censored_at_first() if self._censors_at_first() else durations
+
+    def _durations(self, y: pd.DataFrame) -> Durations:
+        """Return the bounds of a model that does not read ``entry``."""
+        if self.entry is not None:
+            raise ValueError(f"{type(self).__name__} does not take entry=.")
+        return self._read_durations(y, y)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_number("interval", self.interval, above=0, optional=True)
+        count = len(_frames.as_list(self.entry))
+        if self.entry is not None and not 1 <= count <= 1 + self._own_clocks:
+            wanted = "one column of X, since both spouses are on one clock here"
+            if self._own_clocks:
+                wanted = "one column of X, or a pair with one for each spouse"
+            raise ValueError(f"entry must name {wanted}, but it has {count} items.")
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
-        durations = _outcomes.read_durations(y, self.interval)
+        durations = self._recorded(X, y)
         durations.require_events()
-        _outcomes.check_recording(y, durations, self.interval)
+        _recording.check_recording(y, durations, self.interval)
+        if not self._censors_at_first():
+            _recording.check_follow_up(durations)
         self._layout.recording = _outcomes.recording(y, durations)
+        self._layout.grouped_from_entry = _recording.grouped_from_entry(durations, self.interval)
 
     def _score_kind(self) -> str:
-        recorded = self._layout.recording
-        return _outcomes.score_kind(self.interval, recorded, self._censors_at_first())
+        return _outcomes.score_kind(
+            self.interval, self._layout.recording, self._censors_at_first(), self.entry is not None
+        )
 
     def _censoring_argument(self, X: pd.DataFrame, y: pd.DataFrame) -> str | None:
         return None if _outcomes.read_durations(y, self.interval).event.all() else "censoring"
@@ -133,11 +117,14 @@ class PairedDurationEstimator(StructuralEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        tags.target_tags.multi_output = True
+        tags.target_tags.single_output = False
         return tags
 
     def predict(self, X: Any) -> FloatArray:
         """Return each spouse's median time, in continuous time even if ``interval`` is set.
+
+        Like every prediction, it is given that both spells last until ``entry``.
 
         Parameters
         ----------
@@ -217,8 +204,45 @@ class PairedDurationEstimator(StructuralEstimator):
         """
         frame = self._read_X(X)
         (at,) = _read_times(len(frame), times=times)
-        survivor, zero = self._distribution(frame).survivor, np.zeros(at.shape)
-        values = np.stack([survivor(at, zero), survivor(zero, at)], axis=-1)
+        distribution = self._distribution(frame)
+        values = np.stack([distribution.marginal(k, at) for k in range(2)], axis=-1)
+        return values if np.ndim(times) else values[:, 0]
+
+    def conditional_survival(self, X: Any, y: Any, times: Any) -> FloatArray:
+        """Return each spouse's chance of outlasting ``times``, given the couple's history so far.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A row for each couple.
+        y : DataFrame or array
+            The history, laid out as for `fit`. A spell that is still running is censored at the
+            present, and one that has ended has its time.
+        times : float, or array of shape (n_times,) or (n_couples, n_times)
+            Where to evaluate them, on each spouse's own clock.
+
+        Returns
+        -------
+        ndarray of shape (n_couples, 2) for a number, else (n_couples, n_times, 2)
+            One up to the time that a spell is known to have lasted, and zero once it has ended.
+            NaN for a history that is impossible under the model.
+        """
+        frame, outcomes = self._read_data(X, y)
+        (at,) = _read_times(len(frame), times=times)
+        history = self._recorded(frame, outcomes)
+        values = np.empty((*at.shape, 2))
+        with np.errstate(all="ignore"):
+            so_far = self._history_likelihood(frame, history)
+            for k in range(2):
+                lower, upper = history.lower[:, [k]], history.upper[:, [k]]
+                values[..., k] = at < upper
+                rows, columns = np.nonzero((lower < at) & (at < upper))
+                if len(rows):
+                    longer = history.take(rows)
+                    longer.lower[:, k] = at[rows, columns]
+                    joint = self._history_likelihood(frame.iloc[rows], longer)
+                    values[rows, columns, k] = np.exp(np.minimum(joint - so_far[rows], 0.0))
+        values[~np.isfinite(so_far)] = np.nan
         return values if np.ndim(times) else values[:, 0]
 
     def simulate(
@@ -234,7 +258,8 @@ class PairedDurationEstimator(StructuralEstimator):
             The seed.
         censoring : float, or array of shape (n_couples,) or (n_couples, 2), optional
             When observation stops: for all, for each couple, or for each spouse. With
-            ``interval``, it stops at the end of the last whole period.
+            ``interval``, it stops at the end of the last whole period. With ``entry``, these are
+            times on the spouses' clocks, and the couples drawn are those that last until entry.
 
         Returns
         -------
@@ -247,10 +272,18 @@ class PairedDurationEstimator(StructuralEstimator):
         if isinstance(censoring, pd.Series | pd.DataFrame):
             _frames.check_aligned(X, censoring, "censoring")
         limits = _read_censoring(censoring, len(frame))
+        entry = self._entry(frame)
+        if entry is not None and (early := (limits < entry * (1 - 5e-7)).any(axis=1)).any():
+            raise ValueError(
+                f"censoring is before entry in {early.sum():,} couples, first at row "
+                f"{_frames.show(frame.index[np.argmax(early)])}. It is a time on the spouses' "
+                "clocks: add the length of the follow-up to entry."
+            )
         distribution = self._distribution(frame)
         times = distribution.draw(simulation_generator(random_state))
         limits = np.minimum(limits, distribution.horizon)
-        y = _outcomes.record_times(times, limits, self.interval, frame.index)
+        from_entry = self._layout.grouped_from_entry
+        y = _outcomes.record_times(times, limits, self.interval, frame.index, entry, from_entry)
         return self._as_simulated(frame), y
 
 
@@ -260,9 +293,8 @@ def _as_times(name: str, value: Any, *, finite: bool) -> FloatArray:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a number or an array of numbers.") from error
     if (bad := ~(times >= 0) | (finite & np.isinf(times))).any():
-        raise ValueError(
-            f"{name} must be {'finite and ' * finite}not negative, but has {times[bad][0]:g}."
-        )
+        wanted = "finite and not negative" if finite else "not negative"
+        raise ValueError(f"{name} must be {wanted}, but has {times[bad][0]:g}.")
     return times
 
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from choicemodels import BMPHRegressor, DataWarning, HDPRetirementSEM
 from choicemodels.datasets import load_danish_couples, make_bmph
-from choicemodels.duration._outcomes import lattice_step, read_durations
+from choicemodels.duration._outcomes import read_durations
+from choicemodels.duration._recording import lattice_step
 
 MODELS = pytest.mark.parametrize("cls", [BMPHRegressor, HDPRetirementSEM])
 EXPONENTIAL = {"beta_1[intercept]": -1.0, "beta_2[intercept]": -1.5, "beta_joint[intercept]": -2.0}
@@ -89,7 +90,7 @@ def test_bad_layouts_are_named(cls):
         (y.drop(columns="event_2"), "y needs the columns"),
         (y[["time_1", "event_1"]], "y needs the columns"),
         (bounds.drop(columns="lower_2"), "y needs the columns"),
-        (bounds.replace(np.inf, np.nan), "'upper_1' has a missing value.*numpy.inf"),
+        (bounds.assign(lower_1=np.inf), "'lower_1' is infinite"),
         (bounds.assign(upper_2=0.5), "'upper_2' is below its lower bound"),
         (bounds.assign(upper_1=bounds["lower_1"]), "needs interval=None"),
     ]:
