@@ -31,8 +31,9 @@ class DurationLayout(Layout):
 class PairedDurationEstimator(StructuralEstimator):
     """The base class of the models of two durations.
 
-    A subclass writes ``_distribution`` besides the usual hooks, reads data with ``_read_durations``,
-    and calls ``super()`` in ``_check_arguments``, ``_learn_layout`` and ``_on_params``.
+    A subclass writes ``_distribution`` besides the usual hooks, reads data with
+    ``_read_durations``, and calls ``super()`` in ``_check_arguments``, ``_learn_layout`` and
+    ``_on_params``.
     """
 
     _layout_type = DurationLayout

@@ -56,8 +56,8 @@ def _check_two_spouses(names: list[str], durations: Durations) -> bool:
         return False
     warn(
         f"{seen}, but the two columns of y are read as two spouses' times, in all "
-        f"{len(durations.lower):,} rows from row {show(durations.index[0])} on. The model needs two "
-        "spells in a row: give time_1, time_2, event_1 and event_2."
+        f"{len(durations.lower):,} rows from row {show(durations.index[0])} on. The model needs "
+        "two spells in a row: give time_1, time_2, event_1 and event_2."
     )
     return True
 
@@ -131,9 +131,9 @@ def check_follow_up(durations: Durations) -> None:
     if len(found) == 2:
         what = "one spell is censored just when the other ends"
     warn(
-        f"In {rows.sum():,} couples, first at row {show(durations.index[np.argmax(rows)])}, {what}, "
-        "and it is seldom or never followed further. If that exit ends both, as death does, these "
-        "are competing risks: a spell's own survival and median then describe a world without the "
-        "other exit, and overstate how many are seen to end. Use joint_survival(X, t, t) and "
-        "predict_proba, which concern the first exit."
+        f"In {rows.sum():,} couples, first at row {show(durations.index[np.argmax(rows)])}, "
+        f"{what}, and it is seldom or never followed further. If that exit ends both, as death "
+        "does, these are competing risks: a spell's own survival and median then describe a world "
+        "without the other exit, and overstate how many are seen to end. Use "
+        "joint_survival(X, t, t) and predict_proba, which concern the first exit."
     )
