@@ -163,9 +163,11 @@ def make_brand_choice(
     check_number("n_types", n_types, at_least=1, integer=True)
     check_option("process", process, ("ar", "var"))
     d = len(brands)
-    coefficients, covariance = np.diag(np.linspace(0.4, 0.7, d)), 0.04 * np.eye(d)
+    coefficients = np.diag(np.linspace(0.4, 0.7, d))
+    covariance = 0.04 * np.eye(d)
     if process == "var":
-        coefficients, covariance = coefficients + 0.15 * np.roll(np.eye(d), 1, 1), covariance + 0.02
+        coefficients = coefficients + 0.15 * np.roll(np.eye(d), 1, 1)
+        covariance = covariance + 0.02
     intercept = (np.eye(d) - coefficients) @ np.linspace(1.0, 1.3, d)
     prices = {"intercept": intercept, "coefficients": coefficients, "covariance": covariance}
     model = brand_choice(brands, n_grid, discount, process=prices)

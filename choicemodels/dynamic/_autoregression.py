@@ -74,7 +74,8 @@ class Autoregression(Chain):
 
     def _learn(self, name: str, moves: Moves, actions: Sequence[Any]) -> Any:
         w = moves.weight / moves.weight.sum()
-        before, after = moves.before - w @ moves.before, moves.after - w @ moves.after
+        before = moves.before - w @ moves.before
+        after = moves.after - w @ moves.after
         # A column that never changes gets a negligible shock, so that its grid is one point.
         constant = np.ptp(np.vstack([moves.before, moves.after]), axis=0) == 0
         before[:, constant] = after[:, constant] = 0.0
@@ -82,7 +83,8 @@ class Autoregression(Chain):
         scale = np.sqrt(w @ before**2)
         scale[scale == 0] = 1.0
         x = before / scale
-        gram, cross = keep * ((x.T * w) @ x), keep * ((x.T * w) @ after)
+        gram = keep * ((x.T * w) @ x)
+        cross = keep * ((x.T * w) @ after)
         coefficients = keep * (np.linalg.pinv(gram, hermitian=True) @ cross).T / scale
         shocks = after - before @ coefficients.T
         covariance = keep * ((shocks.T * w) @ shocks)
@@ -103,7 +105,8 @@ class Autoregression(Chain):
 def _check_process(process: Mapping[str, Any], names: Sequence[str]) -> dict[str, FloatArray]:
     if set(process) != set(_PARTS):
         raise ValueError(f"process must have the keys {list(_PARTS)}, not {list(process)}.")
-    d, parts = len(names), {key: read_only(process[key], float) for key in _PARTS}
+    d = len(names)
+    parts = {key: read_only(process[key], float) for key in _PARTS}
     for key, shape in zip(_PARTS, [(d,), (d, d), (d, d)], strict=True):
         if parts[key].shape != shape or not np.isfinite(parts[key]).all():
             raise ValueError(f"process[{key!r}] must be a finite array of shape {shape}.")
@@ -129,11 +132,14 @@ def matched_distribution(mean: FloatArray, variance: float, n: int) -> FloatArra
     They mix the two neighbours of the mean, which have the least variance, with a binomial. Where
     the moments cannot be reached, the mean is matched first.
     """
-    points, mean = np.arange(n), np.clip(mean, 0, n - 1)[..., None]
-    p, fraction = mean / (n - 1), mean % 1
+    points = np.arange(n)
+    mean = np.clip(mean, 0, n - 1)[..., None]
+    p = mean / (n - 1)
+    fraction = mean % 1
     neighbours = np.maximum(1 - np.abs(points - mean), 0.0)
     binomial = comb(n - 1, points) * p**points * (1 - p) ** (n - 1 - points)
-    least, most = fraction * (1 - fraction), mean * (1 - p)
+    least = fraction * (1 - fraction)
+    most = mean * (1 - p)
     weight = np.clip((variance - least) / np.maximum(most - least, 1e-12), 0.0, 1.0)
     return weight * binomial + (1 - weight) * neighbours
 
@@ -144,12 +150,16 @@ class GaussianAxis(Axis):
     continuous = True
 
     def __init__(self, names: Sequence[str], n: int, process: Mapping[str, FloatArray]) -> None:
-        self.names, self.n, d = list(names), n, len(names)
-        self.size, self._shape = n**d, (n,) * d
+        self.names = list(names)
+        self.n = n
+        d = len(names)
+        self.size = n**d
+        self._shape = (n,) * d
         self.intercept, self.coefficients, covariance = (process[key] for key in _PARTS)
         self._root = np.linalg.cholesky(covariance)
         inverse = linalg.solve_triangular(self._root, np.eye(d), lower=True)
-        slopes, rotation = inverse @ self.coefficients @ self._root, np.eye(d)
+        slopes = inverse @ self.coefficients @ self._root
+        rotation = np.eye(d)
         self.independent = not any((m - np.diag(np.diag(m))).any() for m in (slopes, covariance))
         if not self.independent:
             slopes, rotation = linalg.schur(slopes)
@@ -161,11 +171,14 @@ class GaussianAxis(Axis):
         self._factors = self._discretise(slopes * step / step[:, None], 1 / step**2)
 
     def _discretise(self, slopes: FloatArray, variances: FloatArray) -> list[Any]:
-        n, d, middle = self.n, len(slopes), (self.n - 1) / 2
+        n = self.n
+        d = len(slopes)
+        middle = (self.n - 1) / 2
         if self.independent:
             means = middle + np.diag(slopes)[:, None] * (np.arange(n) - middle)
             return [matched_distribution(m, v, n) for m, v in zip(means, variances, strict=True)]
-        tables, first = [], 0
+        tables = []
+        first = 0
         while first < d:
             width = 2 if first + 1 < d and slopes[first + 1, first] != 0 else 1
             now = np.indices((n,) * (d - first)).reshape(d - first, n**width, -1) - middle

@@ -49,7 +49,8 @@ def bus_replacement(
 def _entry_features(s: Mapping[str, Any], a: int) -> dict[str, Any]:
     if a == 0:
         return {}
-    productivity, entering = np.exp(s["w"]), 1 - s["a_prev"]
+    productivity = np.exp(s["w"])
+    entering = 1 - s["a_prev"]
     return {
         "vp_0": productivity,
         "vp_1": s["z1"] * productivity,

@@ -1,36 +1,34 @@
 """The estimator of dynamic discrete choice models and games with latent types."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
-from choicemodels.core._estimator import StructuralEstimator, estimator
+from choicemodels.core._estimator import estimator
 from choicemodels.core._inner_solver import InnerSolverMixin
 from choicemodels.core._likelihood import MAX_ITER, TOL
-from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._parameters import Parameter
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.core._starts import WarmStart
-from choicemodels.core._state import Layout
 from choicemodels.core._warnings import IdentificationWarning
-from choicemodels.dynamic._agent._engine import SingleAgentEngine
+from choicemodels.dynamic._agent._engine import agent_engine
 from choicemodels.dynamic._engine import Engine
 from choicemodels.dynamic._estimation._diagnostics import diagnose
-from choicemodels.dynamic._estimation._mixture import posterior_types
 from choicemodels.dynamic._estimation._plan import Plan
 from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.dynamic._estimation._search import Outcome, search
 from choicemodels.dynamic._game import DynamicGame
-from choicemodels.dynamic._games._engine import GameEngine
+from choicemodels.dynamic._games._engine import game_engine
+from choicemodels.dynamic._layout import DynamicLayout
 from choicemodels.dynamic._model import DynamicModel
 from choicemodels.dynamic._policy._counterfactuals import CounterfactualMixin
 from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._predictions import PredictionMixin
 from choicemodels.dynamic._space._variables import Chain
 from choicemodels.numerics._types import FloatArray
 
@@ -38,16 +36,8 @@ from choicemodels.numerics._types import FloatArray
 _FEW_STATES = 2_000
 
 
-@dataclass
-class DynamicLayout(Layout):
-    """The transitions that `fit` estimated, and the equilibrium that it selected in a game."""
-
-    transitions: dict[str, Any] = field(default_factory=dict)
-    equilibrium: dict[str, FloatArray] | None = None
-
-
 @estimator
-class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
+class EMNPL(CounterfactualMixin, InnerSolverMixin, PredictionMixin):
     """Dynamic discrete choice with latent types, by EM-NPL(q) (Chen, Kasahara and Shimotsu 2026).
 
     Each iteration takes ``q`` warm-started steps towards every type's value function, and then
@@ -139,8 +129,8 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     @property
     def _engine(self) -> Engine:
         if "_cached_engine" not in vars(self):
-            is_game = isinstance(self.model, DynamicGame)
-            self._cached_engine = GameEngine(self) if is_game else SingleAgentEngine(self)
+            build = game_engine if isinstance(self.model, DynamicGame) else agent_engine
+            self._cached_engine = build(self)
         return self._cached_engine
 
     @property
@@ -151,10 +141,6 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
     def _new_economy(self) -> Economy:
         theta = self._theta
         return self._engine.economy(theta)
-
-    def _require_values(self) -> FloatArray:
-        """Return the parameters; raise if the model was neither fitted nor given values."""
-        return self._theta
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -266,7 +252,9 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
             extra=outcome,
         )
         self._engine.complete(estimate, problem, outcome)
-        self.posterior_ = self._by_unit(problem.sample, outcome.found.posterior)
+        self.posterior_ = self._by_unit(
+            cast(MixtureSample, problem.sample), outcome.found.posterior
+        )
         complain = partial(self._complain, category=IdentificationWarning)
         estimate.unidentified = diagnose(outcome.mixture, outcome.theta, outcome.found, complain)
         return estimate
@@ -297,135 +285,6 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, StructuralEstimator):
         _check_shares(self._engine.types.shares(self._theta))
         self.classes_ = self._engine.classes()
         self.transitions_ = dict(self._layout.transitions)
-
-    def _by_unit(self, sample: Any, posterior: FloatArray) -> pd.DataFrame:
-        return pd.DataFrame(posterior.T, sample.panel.ids, self._engine.types.labels)
-
-    def predict_proba(self, X: Any) -> Any:
-        """Return each action's probability, with the types weighted by their prior shares.
-
-        Parameters
-        ----------
-        X : DataFrame or array
-            The state columns.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_actions)
-            In the order of ``classes_``. A game gives a list with an array for each player.
-        """
-        frame = self._read_X(X)
-        return self._engine.predict_proba(frame)
-
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the most likely action in each row of ``X``; in a game, of each player."""
-        frame = self._read_X(X)
-        return self._engine.predict(frame)
-
-    def posterior_types(self, X: Any, y: Any) -> pd.DataFrame:
-        """Return the probability of each type, given all of a unit's choices.
-
-        Parameters
-        ----------
-        X, y : DataFrame or array
-            Data laid out as for `fit`. The units need not have been seen there.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each unit, sorted by id, and a column for each type.
-        """
-        frame, outcomes = self._read_data(X, y)
-        sample = self._make_sample(frame, outcomes)
-        theta = self._theta
-        shares = self._engine.types.shares(theta)
-        return self._by_unit(sample, posterior_types(sample.by_type(theta), shares)[0])
-
-    def value_function(self, X: Any = None) -> pd.DataFrame:
-        """Return the expected discounted utility of a state, before its shocks are seen.
-
-        The shocks have mean zero, so Euler's constant does not enter.
-
-        Parameters
-        ----------
-        X : DataFrame or array, optional
-            The state columns. By default, every state of the grid.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each type, and in a game for each player.
-        """
-        self._require_values()
-        return self._engine.value_function(None if X is None else self._read_X(X))
-
-    def stationary_distribution(self) -> pd.DataFrame:
-        """Return the long-run probability of each state of the grid, with a column for each type.
-
-        If some states never lead to others, it is the limit from an even spread over the states.
-        """
-        self._require_values()
-        return self._engine.stationary_distribution()
-
-    def simulate(
-        self,
-        X: Any = None,
-        *,
-        random_state: Any = None,
-        stationary: bool = False,
-        n_periods: int | None = None,
-        n_units: int | None = None,
-    ) -> tuple[pd.DataFrame, Any]:
-        """Draw a type for each unit, and roll its states and choices forward.
-
-        Parameters
-        ----------
-        X : DataFrame or array, optional
-            The units and periods to fill. Each unit starts from the state in its first row.
-        random_state : int or Generator, optional
-            The seed.
-        stationary : bool, default=False
-            Whether to draw the first states from each type's long-run distribution instead.
-        n_periods : int, optional
-            Gives each unit this many periods from its first row, numbered from 0.
-        n_units : int, optional
-            In place of ``X``: this many new units, which start from the long-run distribution.
-
-        Returns
-        -------
-        X, y : pandas objects
-            Ready for `fit`.
-        """
-        self._require_values()
-        check_number("n_periods", n_periods, at_least=1, integer=True, optional=True)
-        check_number("n_units", n_units, at_least=1, integer=True, optional=True)
-        if (X is None) == (n_units is None):
-            raise ValueError("Give either X, whose first rows start the units, or n_units.")
-        if X is None:
-            frame, stationary = pd.DataFrame(index=pd.RangeIndex(n_units)), True
-        else:
-            frame = self._read_X(X)
-        if X is None or n_periods is not None:
-            frame = self._periods(frame, n_periods or 1, new=X is None)
-        return self._engine.simulate(frame, simulation_generator(random_state), stationary)
-
-    def _periods(self, frame: pd.DataFrame, n_periods: int, *, new: bool) -> pd.DataFrame:
-        """Repeat each unit's first row for a number of periods."""
-        if self.unit is None:
-            if n_periods > 1:
-                raise ValueError("Several periods need unit=, a column to say whose they are.")
-            return frame
-        unit = self._column(frame, self.unit, "unit")
-        time = None if self.time is None else self._column(frame, self.time, "time")
-        if new:
-            frame = frame.assign(**{unit: np.arange(len(frame))})
-        _frames.get_column(frame, unit)
-        if time is not None and time not in frame:
-            frame = frame.assign(**{time: 0})
-        panel = self._engine.panel(frame)
-        frame = frame.iloc[np.repeat(panel.order[panel.starts[:-1]], n_periods)]
-        periods = {} if time is None else {time: np.tile(np.arange(n_periods), panel.n_units)}
-        return frame.reset_index(drop=True).assign(**periods)
 
 
 def _check_shares(shares: FloatArray) -> None:

@@ -12,6 +12,7 @@ from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.dynamic._estimation._search import Method, Outcome
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._space._base import Space
 from choicemodels.dynamic._space._product import StateSpace
 from choicemodels.numerics._types import FloatArray
 
@@ -21,8 +22,10 @@ class Engine(ABC):
 
     It is a cache: whatever must outlive it goes in
     the estimator's ``_layout``, as plain data. Frames arrive validated as frames, and results by
-    row are in the user's row order.
+    row are in the user's row order. ``layout`` is the state space before transitions are learnt.
     """
+
+    layout: Space
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator

@@ -180,8 +180,10 @@ class DynamicGame(GameDescription):
             If none is found.
         """
         check_number("n_starts", n_starts, at_least=1, integer=True)
-        game, rng = Game(self), as_generator(random_state)
-        utility, shape = game.payoffs.utility(self._read(params)), game.space.by_player
+        game = Game(self)
+        rng = as_generator(random_state)
+        utility = game.payoffs.utility(self._read(params))
+        shape = game.space.by_player
         found: list[Strategies] = []
         for count in range(n_starts):
             values = 2 * rng.normal(size=(*shape[:2], 1)) + rng.normal(size=shape)
@@ -211,7 +213,9 @@ def _check_players(players: Any) -> list[str]:
 def _check_states(states: Any, players: list[str], actions: list[Any]) -> GameSpace:
     if not isinstance(states, Mapping) or not states:
         raise ValueError("states must be a dict from column name to a state variable.")
-    alone, points, lagged = len(players) == 1, 1.0, []
+    alone = len(players) == 1
+    points = 1.0
+    lagged = []
     for name, state in states.items():
         if not isinstance(name, str) or not isinstance(state, Markov | LaggedAction):
             raise ValueError(
@@ -300,7 +304,8 @@ def entry_game(
         With the parameters ``market_size``, ``competition``, ``entry_cost`` and
         ``fixed_cost[<player>]``. Costs are positive.
     """
-    players, size = _check_players(players), Markov(sizes, size_transition, by_action=False)
+    players = _check_players(players)
+    size = Markov(sizes, size_transition, by_action=False)
     states = {"size": size, **{f"{player}_lag": LaggedAction(player) for player in players}}
     return DynamicGame(players, [0, 1], states, _entry_features, discount=discount)._built_by(
         "entry_game",

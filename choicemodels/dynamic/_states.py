@@ -26,8 +26,6 @@ class LaggedAction(Lag):
         In a game, whose action it is.
     """
 
-    player: Any
-
     def __init__(self, player: Any = None) -> None:
         self._set(player=player)
         self._built_by("LaggedAction", player=player)
@@ -88,7 +86,8 @@ class Markov(Chain):
     def _read(self, X: pd.DataFrame, name: str) -> np.ndarray:
         if self.grid.dtype.kind not in "biuf":
             return read_labels(_frames.get_column(X, name), self.grid.tolist(), "on the grid")
-        values, order = _frames.numeric(X, name), np.argsort(self.grid)
+        values = _frames.numeric(X, name)
+        order = np.argsort(self.grid)
         points = self.grid[order].astype(float)
         reach = 1.0 if self._whole_steps else (points[-1] - points[0]) / 2
         if not points[0] - reach < values.min() <= values.max() < points[-1] + reach:
@@ -113,7 +112,8 @@ class Markov(Chain):
 
     def _learn(self, name: str, moves: Moves, actions: Sequence[Any]) -> Any:
         """Return frequencies. A row without data takes the pooled ones, or else stays put."""
-        n, n_tables = self._size, len(actions) if self.by_action else 1
+        n = self._size
+        n_tables = len(actions) if self.by_action else 1
         remedy = "Give its transition as a sparse matrix, or use a coarser grid."
         check_memory(32.0 * n_tables * n * n, f"Estimating the transition of {name!r}", remedy)
         cell = ((moves.action if self.by_action else 0) * n + moves.before) * n + moves.after
@@ -137,8 +137,12 @@ class Markov(Chain):
     def _describe(self, learned: Any) -> str:
         if learned is None:
             return ""
-        unseen = f"; {learned['unseen']:,} rows had no data" * bool(learned["unseen"])
-        return "estimated by frequencies" + ", for each action" * self.by_action + unseen
+        text = "estimated by frequencies"
+        if self.by_action:
+            text += ", for each action"
+        if learned["unseen"]:
+            text += f"; {learned['unseen']:,} rows had no data"
+        return text
 
 
 def check_transition(matrix: Any, n: int, what: str) -> Any:
@@ -198,7 +202,8 @@ def tauchen(
     for drift in drifts.values():
         check_number("intercept", drift)
     check_memory(32.0 * len(drifts) * n * n, f"A transition on {n:,} points", "Lower n.")
-    reach, means = width * sigma / np.sqrt(1 - rho**2), [c / (1 - rho) for c in drifts.values()]
+    reach = width * sigma / np.sqrt(1 - rho**2)
+    means = [c / (1 - rho) for c in drifts.values()]
     grid = np.linspace(min(means) - reach, max(means) + reach, n)
     edges = np.concatenate(([-np.inf], (grid[1:] + grid[:-1]) / 2, [np.inf]))
     matrices = {
@@ -262,9 +267,11 @@ class Renewal(Markov):
         return {"increments": counts / counts.sum()}
 
     def _axis(self, name: str, actions: Sequence[Any], learned: Any) -> Axis:
-        p, n = learned["increments"] if self._estimated else self.increments, self._size
+        p = learned["increments"] if self._estimated else self.increments
+        n = self._size
         steps = np.flatnonzero(p)
-        rows, values = np.repeat(np.arange(n), len(steps)), np.tile(p[steps] / p.sum(), n)
+        rows = np.repeat(np.arange(n), len(steps))
+        values = np.tile(p[steps] / p.sum(), n)
 
         def matrix(origin: Any) -> Any:
             columns = np.minimum(origin + np.tile(steps, n), n - 1)
@@ -272,7 +279,8 @@ class Renewal(Markov):
                 return np.bincount(rows * n + columns, values, n * n).reshape(n, n)
             return sparse.csr_array((values, (rows, columns)), shape=(n, n))
 
-        kept, renewed = matrix(rows), matrix(0)
+        kept = matrix(rows)
+        renewed = matrix(0)
         return GridAxis(name, self.grid, [renewed if a == self.reset else kept for a in actions])
 
     def _describe(self, learned: Any) -> str:

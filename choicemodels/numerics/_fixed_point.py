@@ -72,7 +72,10 @@ class Affine(FixedPoint):
     def __init__(
         self, constant: FloatArray, product: Product, cost: float = 0.0, scale: Any = 1.0
     ) -> None:
-        self.constant, self.product, self.cost, self.scale = constant, product, cost, scale
+        self.constant = constant
+        self.product = product
+        self.cost = cost
+        self.scale = scale
         self.size = constant.shape[1]
 
     def residual(self, x: FloatArray) -> FloatArray:
@@ -123,11 +126,15 @@ class _Run:
     """The current iterate and its residual, with a count of the work."""
 
     def __init__(self, problem: FixedPoint, x: FloatArray, tol: float, budget: float) -> None:
-        self.problem, self.tol, self.budget, self.operations = problem, tol, budget, 0.0
+        self.problem = problem
+        self.tol = tol
+        self.budget = budget
+        self.operations = 0.0
         self.move_to(x)
 
     def move_to(self, x: FloatArray) -> None:
-        self.x, self.residual = x, self.problem.residual(x)
+        self.x = x
+        self.residual = self.problem.residual(x)
         self.unit = self.problem.scale + _rms(x)
         self.error = float((_rms(self.residual) / self.unit).max())
         self.spend(1, 6)
@@ -148,16 +155,21 @@ class _Run:
 
     def restarted(self, tol: float) -> FloatArray:
         """Solve the linearised equation, with longer cycles whenever one gains little."""
-        product, longest = self.problem.jacobian(self.x), longest_cycle(self.x.shape)
+        product = self.problem.jacobian(self.x)
+        longest = longest_cycle(self.x.shape)
         steps = longest if self.problem.size <= SMALL else min(12, longest)
-        total, r, error, stalls = np.zeros_like(self.x), self.residual, self.error, 0
+        total = np.zeros_like(self.x)
+        r = self.residual
+        error = self.error
+        stalls = 0
         for _ in range(MOST_STEPS // longest):
             correction, left = self.krylov(product, r, steps, tol)
             total += correction
             stalls += steps == longest and left > 0.999 * error
             if not left > tol or stalls == 3 or self.operations > self.budget:
                 break
-            steps, error = min(2 * steps, longest) if left > 0.03 * error else steps, left
+            steps = min(2 * steps, longest) if left > 0.03 * error else steps
+            error = left
             r = self.residual + product(total) - total
             self.spend(1, 2)
         return total
@@ -174,11 +186,14 @@ def _anderson(run: _Run, steps: int | None) -> None:
     """Mix the last images so that their residuals cancel; plain steps follow any setback."""
     memory = min(_ANDERSON_MEMORY, steps or _ANDERSON_MEMORY, longest_cycle(run.x.shape))
     changes, images = np.empty((2, len(run.x), memory, run.problem.size))
-    best, idle, plain = run.error, 0, 0
+    best = run.error
+    idle = 0
+    plain = 0
     for step in range(steps or MOST_STEPS):
         if run.done:
             return
-        residual, image = run.residual, run.x + run.residual
+        residual = run.residual
+        image = run.x + run.residual
         point = image
         if (m := min(step, memory)) and step >= plain:
             gram = changes[:, :m] @ changes[:, :m].transpose(0, 2, 1)
@@ -192,7 +207,8 @@ def _anderson(run: _Run, steps: int | None) -> None:
         images[:, step % memory] = run.x + run.residual - image
         best, idle = (run.error, 0) if run.error < 0.9 * best else (best, idle + 1)
         if idle > 2 * memory and step >= plain:
-            plain, idle = step + 2 * memory + step // 4, 0
+            plain = step + 2 * memory + step // 4
+            idle = 0
 
 
 def _gmres(run: _Run, steps: int | None) -> None:
@@ -206,7 +222,8 @@ def _gmres(run: _Run, steps: int | None) -> None:
         correction += run.x
         steps -= cycle
         if run.problem.linear and steps <= 0:
-            run.x, run.error = correction, left
+            run.x = correction
+            run.error = left
         else:
             run.move_to(correction)
 

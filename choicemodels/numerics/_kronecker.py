@@ -89,7 +89,8 @@ class Kronecker:
         count = len(rows) if len(self._stages) == 1 else max(1, _BLOCK // self.size)
         buffers = np.empty((min(2, len(self._stages) - 1), min(count, len(rows)) * self.size))
         for start in range(0, len(rows), max(count, 1)):
-            block, after = rows[start : start + count], self.size
+            block = rows[start : start + count]
+            after = self.size
             for i, factor in enumerate(self._stages):
                 n = factor.shape[0]
                 after //= n
@@ -151,10 +152,12 @@ class Triangular:
     def __init__(self, tables: Sequence[FloatArray], transposed: bool = False) -> None:
         tables = list(tables)
         while len(tables) > 1 and tables[-1].shape[2] == 1 and len(tables[-1]) < 16:
-            last, before = tables.pop()[:, :, 0], tables.pop()
+            last = tables.pop()[:, :, 0]
+            before = tables.pop()
             n = len(before) * len(last)
             tables.append(np.einsum("ijs,st->isjt", before, last).reshape(n, n, 1))
-        self._tables, self._transposed = [np.ascontiguousarray(t) for t in tables], transposed
+        self._tables = [np.ascontiguousarray(t) for t in tables]
+        self._transposed = transposed
         n = math.prod(len(table) for table in tables)
         self.shape = (n, n)
         self.size = n * sum(len(table) for table in tables)

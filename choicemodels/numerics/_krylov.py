@@ -137,7 +137,8 @@ def gmres_cycle(
     norms = np.sqrt(np.einsum("ij,ij->i", r, r))
     basis = np.empty((steps + 1, k, n))
     np.multiply(r, 1 / np.maximum(norms, 1e-300)[:, None], out=basis[0])
-    triangle, rotations = np.empty((k, steps, steps)), np.empty((k, steps, 2))
+    triangle = np.empty((k, steps, steps))
+    rotations = np.empty((k, steps, 2))
     target = np.zeros((k, steps + 1))
     target[:, 0] = norms
     state = (triangle, rotations, target, goal)

@@ -61,15 +61,15 @@ def plot_choice_probabilities(
     shown = _frames.as_list(actions) or (labels[1:] if len(labels) == 2 else labels)
     if any(action not in labels for action in shown):
         raise ValueError(f"actions={shown} must be among the model's, {labels}.")
-    game = isinstance(model.model, DynamicGame)
-    everyone = list(model.model.players) if game else []
+    everyone = list(model.model.players) if isinstance(model.model, DynamicGame) else []
     players = _frames.as_list(players) or everyone
     if any(player not in everyone for player in players):
         raise ValueError(f"players={players} must be among the model's, {everyone}.")
     posterior = model.posterior_types(frame, outcomes).to_numpy()
     p = model._engine.predict_proba(frame, posterior[sample.unit_of_row])
+    game = bool(everyone)
     if game:
-        taken = model._engine.layout.digits[:, sample.profile]
+        taken = sample.actions
         agents = [([who], taken[everyone.index(who)], p[everyone.index(who)]) for who in players]
     else:
         agents = [([], sample.action, p)]
@@ -82,7 +82,8 @@ def plot_choice_probabilities(
         edges = np.quantile(values, np.linspace(0, 1, bins + 1)[1:-1])
         group = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
         places = np.bincount(group, values) / np.bincount(group)
-    ax, count = get_axes(ax), np.bincount(group)
+    ax = get_axes(ax)
+    count = np.bincount(group)
     for colour, ((who, chosen, p), action) in enumerate(product(agents, shown)):
         a = labels.index(action)
         seen, fitted, variance = (

@@ -1,5 +1,13 @@
 """The fixed-point equations of a single agent.
 
+With logit shocks the value of a state solves the Bellman equation (Rust 1987)
+
+    V(x) = log sum_a exp(u(x, a) + discount * E[V(x') | x, a]),
+
+and the value of following probabilities ``P`` for ever solves (Aguirregabiria and Mira 2002)
+
+    V(x) = sum_a P(a | x) (u(x, a) - log P(a | x) + discount * E[V(x') | x, a]).
+
 The unknown is the discounted post-decision value ``Y[a, z] = discount * E[V(x') | z, a]``, so that
 choice values are ``u + Y``. Choices do not change when every action's ``Y`` moves alike, and
 removing that freedom removes the root near the discount factor that stalls every solver when the
@@ -49,7 +57,9 @@ class Normalisation:
     """
 
     def __init__(self, space: StateSpace, discount: float, base: int | None) -> None:
-        self.space, self.discount, self.base = space, discount, base
+        self.space = space
+        self.discount = discount
+        self.base = base
         self.n_actions = len(space.actions)
         self.kept = [a for a in range(self.n_actions) if a != base]
         self.shape = (len(self.kept), space.n_points)
@@ -131,13 +141,11 @@ class Valuation(FixedPoint):
     def __init__(
         self, normalisation: Normalisation, p: FloatArray, flows: Any = None, scale: Any = 1.0
     ) -> None:
-        self.normalisation, self.p, self.scale, self.size, self.cost = (
-            normalisation,
-            p,
-            scale,
-            normalisation.size,
-            normalisation.cost,
-        )
+        self.normalisation = normalisation
+        self.p = p
+        self.scale = scale
+        self.size = normalisation.size
+        self.cost = normalisation.cost
         self._weights = normalisation.reduce(
             p[1:] if normalisation.base == 0 else p[normalisation.kept]
         )
@@ -170,7 +178,8 @@ class Valuation(FixedPoint):
 
     def factorize(self, x: FloatArray) -> Product:
         """Where transitions are sparse, decompose ``I - discount * F_P`` on the states."""
-        normalisation, space = self.normalisation, self.normalisation.space
+        normalisation = self.normalisation
+        space = self.normalisation.space
         if np.isinf(normalisation.n_entries):
             return super().factorize(x)
         from scipy.sparse.linalg import splu
@@ -210,7 +219,9 @@ class Bellman(FixedPoint):
     linear = False
 
     def __init__(self, normalisation: Normalisation, utility: FloatArray) -> None:
-        self.normalisation, self.utility, self.size = normalisation, utility, normalisation.size
+        self.normalisation = normalisation
+        self.utility = utility
+        self.size = normalisation.size
         self.cost = normalisation.cost + 20.0 * utility.size
         self._last: tuple[Any, Any] = (None, None)
 

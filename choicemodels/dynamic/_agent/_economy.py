@@ -36,7 +36,9 @@ class AgentEconomy(Economy[FloatArray, Solution]):
         return self._solutions(self.theta)
 
     def utilities(self, scenario: Scenario) -> Callable[[FloatArray], FloatArray]:
-        payoffs, model, lags = self.process.payoffs, self.process.model, self.space.n_lags
+        payoffs = self.process.payoffs
+        model = self.process.model
+        lags = self.space.n_lags
         if scenario.states:
             payoffs = Payoffs(model, scenario.columns(self.space), lags)
         if scenario.payoffs is None:
@@ -58,10 +60,13 @@ class AgentEconomy(Economy[FloatArray, Solution]):
 class _Addition:
     """Presents a user's addition to the payoffs as a model with one feature."""
 
-    parameter_names, utility = ("payoffs",), None
+    parameter_names = ("payoffs",)
+    utility = None
 
     def __init__(self, model: Description, function: Callable[..., Any]) -> None:
-        self.actions, self.available, self._function = model.actions, model.available, function
+        self.actions = model.actions
+        self.available = model.available
+        self._function = function
 
     def features(self, *arguments: Any) -> dict[str, Any]:
         return {"payoffs": self._function(*arguments)}

@@ -37,8 +37,10 @@ class AgentSample(MixtureSample):
         super().__init__(engine.panel(X), engine.types)
         if y.shape[1] != 1:
             raise ValueError(f"y must be one column of actions, but has {y.shape[1]}.")
-        space, order = engine.layout, self.panel.order
-        self.engine, self.y = engine, y.iloc[:, 0]
+        space = engine.layout
+        order = self.panel.order
+        self.engine = engine
+        self.y = y.iloc[:, 0]
         self.observed = space.read(X)
         self.action = read_labels(self.y, space.actions, "an action")
         if space.lag_name is not None:
@@ -59,7 +61,8 @@ class AgentSample(MixtureSample):
 
     @cached_property
     def choices(self) -> Choices:
-        order, cells = self.panel.order, self.cells
+        order = self.panel.order
+        cells = self.cells
         return Choices(self.panel.starts, cells.of_row[order], self.action[order], len(cells.lag))
 
     @property
@@ -81,20 +84,24 @@ class AgentSample(MixtureSample):
 class SingleAgentEngine(Engine):
     """The engine of a `DynamicModel`."""
 
+    layout: StateSpace
+
     def __init__(self, estimator: Any) -> None:
         super().__init__(estimator)
         self.layout = StateSpace(self.model.states, self.model.actions)
         self._solved: tuple[bytes, list[Solution]] = (b"", [])
 
     def check_arguments(self) -> None:
-        estimator, space = self.estimator, self.layout
+        estimator = self.estimator
+        space = self.layout
         if estimator.mapping == "epl" or estimator.init == "npl":
             raise ValueError(
                 "mapping='epl' and init='npl' are for games. With a single agent the other "
                 "mappings already give the maximum-likelihood estimate."
             )
         # Each type's solution, and the work arrays of the types being solved.
-        n, k = len(space.actions), len(self.types.names) + 1
+        n = len(space.actions)
+        k = len(self.types.names) + 1
         stored = n * space.n_points * k * (self.types.n + 16)
         check_memory(
             8.0 * (stored + space.size * (8 * n + 4 * k + len(space.names))),
@@ -144,7 +151,8 @@ class SingleAgentEngine(Engine):
         sample: Any = problem.sample
         if (first := sample.first) is not None:
             sample.require_possible(np.isfinite(self.log_mass(outcome.theta, first)).any(axis=0))
-        space, facts = self.process.space, estimate.facts
+        space = self.process.space
+        facts = estimate.facts
         facts |= self._describe(space)
         if space.continuous and self.model.discount > 0:
             outside = sample.cells.outside
@@ -172,8 +180,9 @@ class SingleAgentEngine(Engine):
     def solutions(self, theta: FloatArray) -> list[Solution]:
         """Solve each type's problem from a cold start, so that every copy gets the same digits."""
         if self._solved[0] != theta.tobytes():
-            process, rows = self.process, theta[self.types.index]
-            process.payoffs, process.normalisation  # noqa: B018 (built before threads share them)
+            process = self.process
+            rows = theta[self.types.index]
+            _ = process.payoffs, process.normalisation  # built once, before threads share them
             each = map_threads if 4 * process.normalisation.size >= THREADED else map
             solved = list(each(lambda values: process.solve(process.utility(values)), rows))
             self._solved = (theta.tobytes(), solved)
@@ -193,7 +202,8 @@ class SingleAgentEngine(Engine):
 
     def predict_proba(self, X: pd.DataFrame, mix: FloatArray | None = None) -> FloatArray:
         """Weight the types by their shares, or by ``mix``, of shape (rows, types)."""
-        theta, (cells, payoffs) = self.estimator._theta, self._cells(X)
+        theta = self.estimator._theta
+        (cells, payoffs) = self._cells(X)
         by_type = [softmax(values)[0] for values in self.choice_values(theta, cells, payoffs)]
         if mix is not None:
             return np.einsum("rm,mar->ra", mix, np.take(by_type, cells.of_row, axis=2))
@@ -221,7 +231,9 @@ class SingleAgentEngine(Engine):
     def simulate(
         self, X: pd.DataFrame, rng: np.random.Generator, stationary: bool
     ) -> tuple[pd.DataFrame, pd.Series]:
-        theta, space, panel = self.estimator._theta, self.process.space, self.panel(X)
+        theta = self.estimator._theta
+        space = self.process.space
+        panel = self.panel(X)
         first: Observed | None = None
         evidence: FloatArray = np.zeros((self.types.n, panel.n_units))
         if not stationary:
@@ -238,3 +250,8 @@ class SingleAgentEngine(Engine):
         for column, values in space.frame(states).items():
             frame[column] = values
         return frame, pd.Series(space.labels[actions], index=X.index, name=name)
+
+
+def agent_engine(estimator: Any) -> Engine:
+    """Return the engine that suits the states of an estimator's `DynamicModel`."""
+    return SingleAgentEngine(estimator)

@@ -44,7 +44,8 @@ class AgentFirstStage(FirstStage):
         return Guess(theta, agents), agents[0].linear_values(initial=False)
 
     def pooled(self) -> tuple[FloatArray, LinearValues]:
-        plan, data = self.plan, self.data
+        plan = self.plan
+        data = self.data
         agent = StationaryEquations(data, plan.pooled_start(data.process.model._start))
         myopic = agent.linear_values(initial=False)
         mixture = plan.pooled_mixture(myopic)
@@ -91,7 +92,8 @@ class AgentFirstStage(FirstStage):
         types = self.plan.types
         agents = self._agents or [self._pooled.moved_to(own) for own in alike[types.index]]
         tol, small = (self.plan.tol, 1e-7) if self.exact else (1.0, 0.3)
-        theta, start = alike, apart
+        theta = alike
+        start = apart
         # Nonlinear utility is linearised anew until the maximum is within its reach.
         for _ in range(100):
             target = mixture.improve(linear_values, start, max_iter=100, tol=tol)

@@ -55,7 +55,8 @@ class TwoStep(AgentMethod):
         """Take the frequencies if every available action is seen in every state."""
         if init in FLEXIBLE:
             return [init]
-        choices, space = self.choices, self.data.process.space
+        choices = self.choices
+        space = self.data.process.space
         covered = np.zeros((len(space.actions), choices.n_cells), bool)
         covered[choices.action, choices.cell] = True
         if (available := self.data.payoffs.available) is not None:

@@ -1,4 +1,8 @@
-"""A model's flow utility on a set of states, and its derivatives in the parameters."""
+"""A model's flow utility on a set of states, and its derivatives in the parameters.
+
+With ``features`` the utility is ``u(x, a) = sum_k theta_k z_k(x, a)``, and the derivatives are the
+features ``z``. With ``utility`` they are central differences.
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -67,7 +71,8 @@ class Payoffs:
     """The user's functions on some states. Results have the shape (actions, lags, points)."""
 
     def __init__(self, model: Any, columns: Mapping[str, np.ndarray], n_lags: int = 1) -> None:
-        self.model, self.linear = model, model.utility is None
+        self.model = model
+        self.linear = model.utility is None
         self.columns = {name: np.asarray(values).view() for name, values in columns.items()}
         for values in self.columns.values():
             values.flags.writeable = False

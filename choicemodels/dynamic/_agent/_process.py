@@ -1,4 +1,8 @@
-"""A single agent's problem with known transitions, and its full solution."""
+"""A single agent's problem with known transitions, and its full solution.
+
+The optimal policy is the logit ``P(a | x) = exp(v(x, a)) / sum_b exp(v(x, b))`` in the choice
+values ``v(x, a) = u(x, a) + discount * E[V(x') | x, a]`` (Rust 1987).
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -20,8 +24,10 @@ class Process:
     """A `DynamicModel` on its grid. ``learned`` holds the transitions that `fit` estimated."""
 
     def __init__(self, model: Description, learned: Any = None) -> None:
-        self.model, self.discount = model, model.discount
-        self.names, self.actions = list(model.parameter_names), list(model.actions)
+        self.model = model
+        self.discount = model.discount
+        self.names = list(model.parameter_names)
+        self.actions = list(model.actions)
         self.space = StateSpace(model.states, model.actions, learned)
 
     @cached_property
@@ -57,7 +63,9 @@ class Solution:
     """The optimal policy for one flow utility. In its values, shocks have mean zero."""
 
     def __init__(self, process: Process, utility: FloatArray, unknowns: FloatArray) -> None:
-        self.process, self.utility, self.unknowns = process, utility, unknowns
+        self.process = process
+        self.utility = utility
+        self.unknowns = unknowns
 
     @property
     def continuation(self) -> FloatArray:
@@ -78,10 +86,12 @@ class Solution:
     @cached_property
     def _levels(self) -> FloatArray:
         """The discounted values after each action, in levels."""
-        process, normalisation = self.process, self.process.relative
+        process = self.process
+        normalisation = self.process.relative
         start = self.continuation.reshape(1, -1)
         y = solve_fully(Bellman(normalisation, self.utility), start - start.mean()).x[0]
         surplus = softmax(normalisation.choice_values(self.utility, y))[1]
+        # Relative values leave out a constant gain in each period, whose present value is added.
         gain = process.discount * process.space.expect(surplus[None]).mean() - y.mean()
         return normalisation.expand(y) + gain / (1 - process.discount)
 

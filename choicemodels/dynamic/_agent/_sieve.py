@@ -19,14 +19,18 @@ class Sieve:
     """
 
     def __init__(self, data: AgentData, weights: FloatArray, posterior: FloatArray) -> None:
-        self.data, self.weights, self.posterior = data, weights, posterior
-        self.space, cells = data.process.space, data.cells
+        self.data = data
+        self.weights = weights
+        self.posterior = posterior
+        self.space = data.process.space
+        cells = data.cells
         values = self._values(cells.lag, cells.nearest)
         if self.space.continuous:
             for j, name in enumerate(n for n in self.space.names if n != self.space.lag_name):
                 if cells.columns[name].dtype.kind == "f":
                     values[j] = cells.columns[name]
-        self._mean, self._scale = values.mean(axis=1), values.std(axis=1)
+        self._mean = values.mean(axis=1)
+        self._scale = values.std(axis=1)
         self._scale[self._scale <= 1e-9 * np.abs(self._mean)] = np.inf
         self._basis = self._expand(cells.lag, values)
         available = data.payoffs.available
@@ -41,7 +45,8 @@ class Sieve:
 
     def _values(self, lag: IntArray, z: IntArray) -> FloatArray:
         """Return the states as numbers, a row for each column; labels count by their position."""
-        points, rows = self.space.at(lag, z).points, []
+        points = self.space.at(lag, z).points
+        rows = []
         for name, axis in self.space.axes.items():
             columns = axis.columns(points[name]).values()
             rows += [v if v.dtype.kind in "iuf" else points[name] for v in columns]
@@ -60,7 +65,8 @@ class Sieve:
 
     def _fit(self, m: int, max_iter: int) -> FloatArray:
         """Improve one type's coefficients, and return its log probabilities at the cells."""
-        basis, shape = self._basis, self.coefficients[m].shape
+        basis = self._basis
+        shape = self.coefficients[m].shape
         counts = self._counts(m, self.data.choices.cell, basis.shape[1])
         mass = counts.sum(axis=0)
 
@@ -70,7 +76,8 @@ class Sieve:
 
         def derivatives(point: FloatArray) -> Derivatives:
             log_p = log_probabilities(point)
-            p, curvature = np.exp(log_p[1:]), np.empty(shape + shape)
+            p = np.exp(log_p[1:])
+            curvature = np.empty(shape + shape)
             for a, b in zip(*np.triu_indices(len(p)), strict=True):
                 block = (basis * (mass * p[a] * ((a == b) - p[b]))) @ basis.T
                 curvature[a, :, b] = curvature[b, :, a] = block
@@ -89,7 +96,8 @@ class Sieve:
         A state in which some available action was never seen adds one observation's worth of the
         logit's probabilities to its counts.
         """
-        space, cells = self.space, self.data.cells
+        space = self.space
+        cells = self.data.cells
         values = np.zeros((len(space.actions), space.size))
         for start in range(0, space.size, 2**14):
             lag, z = np.divmod(np.arange(start, min(start + 2**14, space.size)), space.n_points)

@@ -26,8 +26,10 @@ class AgentSimulator(Simulator):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(kinds, rng)
-        self.solutions, self.thetas = solutions, thetas
-        self.model, self.space = solutions[0].process.model, solutions[0].process.space
+        self.solutions = solutions
+        self.thetas = thetas
+        self.model = solutions[0].process.model
+        self.space = solutions[0].process.space
         self._continuation = [solution.continuation for solution in solutions]
         if not self.space.continuous:
             self._p = np.stack([solution.probabilities for solution in solutions], axis=1)
@@ -50,6 +52,6 @@ class AgentSimulator(Simulator):
     def stationary(self) -> Observed:
         flat = self._draw_positions(self.solutions)
         state = self.space.at(*np.divmod(flat, self.space.n_points))
-        for _ in range(_BURN_IN * self.space.continuous):
+        for _ in range(_BURN_IN if self.space.continuous else 0):
             state = self._next(state, self._choose(state, self.kinds))
         return state

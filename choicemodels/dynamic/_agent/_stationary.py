@@ -3,7 +3,10 @@
 Besides the post-decision values, a type carries their derivatives in the parameters, which solve
 the policy-valuation equation with the features as flows. Every mapping warm-starts both. So the
 M-step is always a linear logit, and at a fixed point its gradient is that of the likelihood,
-whatever ``q`` is.
+whatever ``q`` is (Chen, Kasahara and Shimotsu 2026, Theorem 1). With ``z`` the derivatives of the
+flow utility,
+
+    dv(x, a) = z(x, a) + discount * E[dV(x') | x, a],    dV(x) = sum_a P(a | x) dv(x, a).
 """
 
 import copy
@@ -73,14 +76,16 @@ class StationaryEquations(Equations):
     """
 
     def __init__(self, data: AgentData, theta: FloatArray) -> None:
-        self.data, self.theta = data, theta
+        self.data = data
+        self.theta = theta
         self.x: FloatArray = np.zeros((len(theta) + 1, data.normalisation.size))
         self._long_run: tuple[FloatArray | None, FloatArray | None] = (None, None)
 
     def moved_to(self, theta: FloatArray) -> Self:
         """Return a copy at other parameters, with its values extrapolated."""
         other = copy.copy(self)
-        other.theta, other.x = theta, self.x.copy()
+        other.theta = theta
+        other.x = self.x.copy()
         other.x[-1] += (theta - self.theta) @ self.x[:-1]
         return other
 
@@ -107,7 +112,8 @@ class StationaryEquations(Equations):
 
     def valuation(self, p: FloatArray | None = None) -> Valuation:
         """Return the policy-valuation equation for ``x``, by default under its own policy."""
-        normalisation, payoffs = self.data.normalisation, self.data.process.payoffs
+        normalisation = self.data.normalisation
+        payoffs = self.data.process.payoffs
         if p is None:
             continuation = normalisation.expand(self.x[-1])
             p, flow = softmax(payoffs.utility(self.theta) + continuation[:, None])
@@ -133,7 +139,8 @@ class StationaryEquations(Equations):
 
     def solve_bellman(self, run: Callable[..., Solved]) -> list[Solved]:
         """Work on the Bellman equation, and then on its derivative, with the solver ``run``."""
-        equation, terms = self.bellman(), self.data.process.payoffs.terms(self.theta)
+        equation = self.bellman()
+        terms = self.data.process.payoffs.terms(self.theta)
         values = run(equation, self.x[-1:])
         p = equation.probabilities(values.x)
         slopes = run(
@@ -149,7 +156,8 @@ class StationaryEquations(Equations):
 
     def linear_values(self, *, initial: bool = True) -> LinearValues:
         """Return the choice values at the cells, as a linear function of the parameters."""
-        data, cells = self.data, self.data.cells
+        data = self.data
+        cells = self.data.cells
         features = data.payoffs.terms(self.theta).by_state.copy()
         values = data.payoffs.utility(self.theta)[:, 0].T.copy()[:, :, None]
         tables = self.x.reshape(len(self.x), *data.normalisation.shape)
@@ -162,13 +170,16 @@ class StationaryEquations(Equations):
 
     def _initial_term(self, first: IntArray) -> Quadratic:
         """Expand the log probability of the first states, with its expected curvature."""
-        process, p = self.data.process, self.probabilities()
-        chain, terms = LongRun(process.space, p), process.payoffs.terms(self.theta)
+        process = self.data.process
+        p = self.probabilities()
+        chain = LongRun(process.space, p)
+        terms = process.payoffs.terms(self.theta)
         mass = chain.distribution(self._long_run[0])
         centred = log_probability_slopes(p, terms, self.data.normalisation.expand(self.x[:-1]))
         slopes = chain.slopes(mass, centred, terms.sizes, self._long_run[1])
         self._long_run = (mass, slopes)
-        floor, mass = NEGLIGIBLE / mass.size, mass.ravel()
+        floor = NEGLIGIBLE / mass.size
+        mass = mass.ravel()
         scores = slopes.reshape(len(slopes), -1) * (mass > floor) / np.maximum(mass, floor)
         values = np.log(np.maximum(mass[first], floor))
         return Quadratic(self.theta, values, scores[:, first].T, (scores * mass) @ scores.T)
@@ -181,11 +192,15 @@ class StationaryEquations(Equations):
         The first weights the second derivatives of the choice values, and the outer products of
         the choices' scores, on the grid. The second is the rest.
         """
-        process, normalisation = self.data.process, self.data.normalisation
+        process = self.data.process
+        normalisation = self.data.normalisation
         mass, slopes = (np.asarray(part) for part in self._long_run)
-        floor, flat, slopes = NEGLIGIBLE / mass.size, mass.ravel(), slopes.reshape(len(slopes), -1)
+        floor = NEGLIGIBLE / mass.size
+        flat = mass.ravel()
+        slopes = slopes.reshape(len(slopes), -1)
         inverse = (flat > floor) / np.maximum(flat, floor)
-        counts, scores = np.bincount(first, weights, mass.size), slopes * inverse
+        counts = np.bincount(first, weights, mass.size)
+        scores = slopes * inverse
         gains = p * LongRun(process.space, p).advantages(counts * inverse)
         terms = process.payoffs.terms(self.theta)
         pairs = zip(
@@ -204,8 +219,11 @@ class StationaryEquations(Equations):
         values. One solve of the transposed equation gives it for all pairs of parameters. The
         first states' term adds residuals on the grid, and the rest of its observed curvature.
         """
-        data, normalisation, payoffs = self.data, self.data.normalisation, self.data.process.payoffs
-        choices, cells = data.choices, data.cells
+        data = self.data
+        normalisation = self.data.normalisation
+        payoffs = self.data.process.payoffs
+        choices = data.choices
+        cells = data.cells
         p = Logit(choices, linear, self.theta).p
         counts = choices.counts(weights, len(p))
         residuals = counts - p * counts.sum(axis=0)
@@ -213,7 +231,8 @@ class StationaryEquations(Equations):
         if normalisation.discount == 0 and data.first is None:
             return -total
 
-        p, n = self.probabilities(), normalisation.shape[1]
+        p = self.probabilities()
+        n = normalisation.shape[1]
         spread = ((residuals[a][:, None] * cells.weights).ravel() for a in normalisation.kept)
         parts = [np.bincount(cells.corners.ravel(), r, n) for r in spread]
         source = np.array(parts, dtype=float).reshape(1, -1)

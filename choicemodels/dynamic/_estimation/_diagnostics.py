@@ -20,7 +20,8 @@ def diagnose(
     mixture: Mixture, theta: FloatArray, found: Evaluation, complain: Callable[[str], None]
 ) -> BoolArray:
     """Warn of empty or coinciding types and of flat directions; mark what is not identified."""
-    types, labels = mixture.types, mixture.types.labels
+    types = mixture.types
+    labels = mixture.types.labels
     names = np.array([p.name for p in types.parameters], dtype=object)
     lost = np.zeros(len(theta), bool)
 
@@ -32,6 +33,7 @@ def diagnose(
             f"The latent {labels[m]} is empty: it holds {sizes[m]:.2g} units, so its parameters "
             "are not identified. Lower n_types, or try more starts with n_init."
         )
+    # In the metric's units, so that the scale of a feature does not matter.
     standard = (theta / mixture.box.scale)[types.index]
     for m, k in combinations(np.flatnonzero(~empty), 2):
         if np.abs(standard[m] - standard[k]).max() < 1e-2:

@@ -1,4 +1,9 @@
-"""One type's logit on grouped choices: what the E-step and the M-step are made of."""
+"""One type's logit on grouped choices: what the E-step and the M-step are made of.
+
+With choice values ``v = z theta + offset``, a choice adds ``v_a - log sum_b exp(v_b)`` to the
+log-likelihood and ``z_a - sum_b P_b z_b`` to its gradient. The information is the variance of
+``z`` under ``P`` (McFadden 1974).
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -129,7 +134,9 @@ class Logit:
     """`LinearValues` at one parameter vector: each unit's log-likelihood and its gradient."""
 
     def __init__(self, choices: Choices, linear: LinearValues, theta: FloatArray) -> None:
-        self.choices, self.extra, self.theta = choices, linear.extra, theta
+        self.choices = choices
+        self.extra = linear.extra
+        self.theta = theta
         n = len(theta)
         values = (linear.features.reshape(-1, n) @ theta).reshape(linear.offset.shape)
         values = np.add(values.T, linear.offset.T, order="C")
@@ -142,14 +149,16 @@ class Logit:
     def _add_extra(self, totals: FloatArray) -> FloatArray:
         """Add the further term to rows, one for each unit, that are laid out like the table's."""
         if (extra := self.extra) is not None:
-            n, d = len(self.theta), self.theta - extra.centre
+            n = len(self.theta)
+            d = self.theta - extra.centre
             totals[:, n] += extra.value + np.sum(extra.slope * d, -1) - d @ extra.curvature @ d / 2
             totals[:, :n] += extra.slope - extra.curvature @ d
         return totals
 
     @cached_property
     def _totals(self) -> FloatArray:
-        choices, blocks = self.choices, self._table.reshape(len(self._table), -1, 4)
+        choices = self.choices
+        blocks = self._table.reshape(len(self._table), -1, 4)
         sums = np.empty((choices.n_units, *blocks.shape[1:]))
         _by_unit(choices.starts, choices.chosen(len(self.p)), blocks, sums)
         return self._add_extra(sums.reshape(len(sums), -1))
@@ -164,7 +173,8 @@ class Logit:
 
     def summed(self, weights: FloatArray, counts: FloatArray) -> Derivatives:
         """Return the weighted sum over units from their `Choices.counts`, without the rows."""
-        n, total = len(self.theta), counts.T.ravel() @ self._table
+        n = len(self.theta)
+        total = counts.T.ravel() @ self._table
         information = self._gram(self.p * (np.ones(len(counts)) @ counts))
         if self.extra is not None:
             total += weights @ self._add_extra(np.zeros((len(weights), len(total))))
@@ -173,7 +183,8 @@ class Logit:
 
     def _gram(self, mass: FloatArray) -> FloatArray:
         """Sum the scores' outer products, with weights of shape (actions, cells)."""
-        mass, n = mass.T.reshape(-1, 1), len(self.theta)
+        mass = mass.T.reshape(-1, 1)
+        n = len(self.theta)
         total = np.zeros(2 * self._table.shape[1:])
         for start in range(0, len(mass), 2048):
             block = self._table[start : start + 2048]

@@ -187,7 +187,8 @@ class Loop:
 
     def _take_inner_steps(self, stage: Stage) -> None:
         """Take ``q`` steps for each type, and raise ``q`` if they gain too little."""
-        solver, equations = self.solver, self.equations
+        solver = self.solver
+        equations = self.equations
         equations[0].choose_solver(solver)
         for _ in range(2 if stage.retry_stalls else 1):
             q = solver.q

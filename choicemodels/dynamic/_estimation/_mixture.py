@@ -1,5 +1,10 @@
 """The pseudo-likelihood of a finite mixture of logits, with the inner solutions held fixed.
 
+    Q(theta) = sum_i w_i log sum_m share_m L_im(theta_m),
+
+where ``L_im`` is the product of unit ``i``'s choice probabilities under type ``m``. The posterior
+of a type is its term's part of the inner sum (Chen, Kasahara and Shimotsu 2026).
+
 The estimator's definition asks for its maximum. EM steps lead from a start towards it, and
 Newton steps on the mixture itself finish, since EM alone needs hundreds of iterations where types
 overlap. Parameters common to all types are handled by taking every step jointly.
@@ -76,7 +81,10 @@ class Mixture:
         free: BoolArray,
         linear: LinearValues,
     ) -> None:
-        self.types, self.choices, self.weights, self.free = types, choices, weights, free
+        self.types = types
+        self.choices = choices
+        self.weights = weights
+        self.free = free
         metric = np.ones(len(free))
         metric[types.index] = _spread_of_features(choices.mass(weights), linear)
         edge = np.full(len(free), np.inf)
@@ -97,19 +105,24 @@ class Mixture:
 
     def evaluate(self, linear_values: Sequence[LinearValues], theta: FloatArray) -> Evaluation:
         """Take the E-step, and return it with the mixture's scores and exact Hessian."""
-        types, w = self.types, self.weights
+        types = self.types
+        w = self.weights
         if types.n == 1:
             logit = Logit(self.choices, linear_values[0], theta)
             at = Derivatives(float(w @ logit.values), w @ logit.scores, logit.information(w), True)
             return Evaluation(at, np.ones((1, len(w))), logit.scores)
-        logits, shares = self._logits(linear_values, theta), types.shares(theta)
+        logits = self._logits(linear_values, theta)
+        shares = types.shares(theta)
         posterior, values = posterior_types(np.array([logit.values for logit in logits]), shares)
-        scores, curvature = np.zeros((len(theta), len(w))), np.zeros((len(theta), len(theta)))
+        scores = np.zeros((len(theta), len(w)))
+        curvature = np.zeros((len(theta), len(theta)))
+        # Louis's (1982) identity: the types' mean information, less the variance of their scores.
         for m, (logit, own) in enumerate(zip(logits, types.index, strict=True)):
             weighted = np.multiply(logit.scores.T, posterior[m], order="C")
             scores[own] += weighted
             block = logit.information(w * posterior[m])
-            share, cross = types.share_index[m], weighted @ w / shares[m]
+            share = types.share_index[m]
+            cross = weighted @ w / shares[m]
             scores[share] = posterior[m] / shares[m]
             block -= (weighted * w) @ logit.scores
             curvature[own, share] -= cross
@@ -142,7 +155,8 @@ class Mixture:
 
         def derivatives(point: FloatArray) -> Derivatives:
             pull = ridge * self.box.metric @ (point - theta)
-            value, gradient = -0.5 * pull @ (point - theta), -pull
+            value = -0.5 * pull @ (point - theta)
+            gradient = -pull
             curvature = (ridge + _RIDGE) * self.box.metric
             for m, own in enumerate(self.types.index):
                 at = Logit(self.choices, linear_values[m], point[own]).summed(weights[m], counts[m])
@@ -168,7 +182,8 @@ class Mixture:
 
         ``first`` is the evaluation at ``theta``. Shares move on the log scale.
         """
-        shares, box = self._shares, self.box
+        shares = self._shares
+        box = self.box
         start = theta.copy()
         if len(shares):
             largest = shares[np.argmax(theta[shares])]
@@ -189,11 +204,15 @@ class Mixture:
             there = natural(point)
             known = first if first is not None and (point == start).all() else None
             at = (known or self.evaluate(linear_values, there)).at
-            gradient, curvature = at.gradient, at.curvature
+            gradient = at.gradient
+            curvature = at.curvature
             if len(shares):
-                s, jacobian = there[shares] / mass, np.eye(len(point))
+                # The chain rule through the softmax of the log shares, to second order.
+                s = there[shares] / mass
+                jacobian = np.eye(len(point))
                 jacobian[np.ix_(shares, shares)] = mass * (np.diag(s) - np.outer(s, s))
-                gradient, curvature = jacobian @ gradient, jacobian @ curvature @ jacobian
+                gradient = jacobian @ gradient
+                curvature = jacobian @ curvature @ jacobian
                 r = gradient[shares]
                 curvature[np.ix_(shares, shares)] -= np.diag(r) - np.outer(r, s) - np.outer(s, r)
             return Derivatives(at.value, gradient, curvature + _RIDGE * box.metric, True)

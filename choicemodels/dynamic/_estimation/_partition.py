@@ -25,7 +25,9 @@ def partition(
     in which it would move the parameters. Scaled by the information, the scores vary most where
     the units differ. ``"kmeans"`` clusters them; ``"random"`` groups them around random units.
     """
-    types, weights, choices = mixture.types, mixture.weights, mixture.choices
+    types = mixture.types
+    weights = mixture.weights
+    choices = mixture.choices
     logit = Logit(choices, linear, pooled)
     own = np.flatnonzero(types.own)
     scale = mixture.box.scale[types.index[0, own]]
@@ -54,7 +56,8 @@ def _seeds(
     points: FloatArray, weights: FloatArray, n: int, rng: np.random.Generator, spread: bool = True
 ) -> FloatArray:
     """Draw distinct points: with ``spread``, by k-means++ (Arthur and Vassilvitskii 2007)."""
-    chosen, gaps = [], np.full(len(points), np.inf)
+    chosen = []
+    gaps = np.full(len(points), np.inf)
     odds = weights
     for _ in range(n):
         chosen.append(points[rng.choice(len(points), p=odds / odds.sum())])
@@ -68,7 +71,8 @@ def _lloyd(points: FloatArray, weights: FloatArray, centres: FloatArray) -> tupl
     for _ in range(15):
         members = (labels == np.arange(len(centres))[:, None]) * weights
         centres = members @ points / np.maximum(members.sum(axis=1), 1e-300)[:, None]
-        before, (labels, distances) = labels, _nearest(points, centres)
+        before = labels
+        (labels, distances) = _nearest(points, centres)
         if np.mean(labels != before) < 0.005:
             break
     return labels, float(weights @ distances)
@@ -91,7 +95,8 @@ def from_partition(
     posterior: FloatArray,
 ) -> FloatArray:
     """Return starting values: a few EM steps from a partition, holding the values ``given``."""
-    theta, free = spread_over_types(mixture, pooled, given), np.isnan(given)
+    theta = spread_over_types(mixture, pooled, given)
+    free = np.isnan(given)
     if np.nansum(given[mixture.types.share_index]) >= 1:
         free[mixture.types.share_index] = False
     for step in range(3):

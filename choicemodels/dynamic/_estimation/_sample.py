@@ -16,8 +16,10 @@ class MixtureSample(Sample):
     """A panel whose units each belong to one latent type."""
 
     def __init__(self, panel: Panel, types: Types) -> None:
-        self.panel, self.types = panel, types
-        self.n_units, self.unit_of_row = panel.n_units, panel.unit_of_row
+        self.panel = panel
+        self.types = types
+        self.n_units = panel.n_units
+        self.unit_of_row = panel.unit_of_row
 
     @abstractmethod
     def by_type(self, theta: FloatArray) -> FloatArray:

@@ -29,7 +29,8 @@ class Types:
         for name in common:
             if name not in names:
                 raise ValueError(unknown_name(name, names, "common"))
-        self.n, self.names = n, list(names)
+        self.n = n
+        self.names = list(names)
         self.own = np.array([n > 1 and name not in common for name in names], dtype=bool)
         own = [name for name, mine in zip(names, self.own, strict=True) if mine]
         if n > 1 and not own:
@@ -41,6 +42,7 @@ class Types:
             self.parameters += [Parameter(f"type_{m + 1}:{name}") for name in own]
             self.parameters.append(Parameter(f"type_{m + 1}:share", 0.0, 1.0, derived=m == n - 1))
         self.parameters += [Parameter(name) for name in names if name not in own]
+        # Each type's block holds its own parameters and then its share. The common ones come last.
         first = (len(own) + 1) * np.arange(n)
         self.index = np.empty((n, len(names)), dtype=np.intp)
         self.index[:, self.own] = first[:, None] + np.arange(len(own))
@@ -54,7 +56,8 @@ class Types:
 
     def with_shares(self, theta: FloatArray, shares: FloatArray, free: BoolArray) -> FloatArray:
         """Return ``theta`` with its free shares proportional to ``shares``, all summing to one."""
-        theta, movable = theta.copy(), free[self.share_index]
+        theta = theta.copy()
+        movable = free[self.share_index]
         if movable.any():
             mass = 1 - theta[self.share_index[~movable]].sum()
             wanted = np.maximum(shares[movable], 1e-12 * shares.sum())

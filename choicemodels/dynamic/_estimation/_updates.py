@@ -18,9 +18,11 @@ from choicemodels.numerics._types import FloatArray
 
 _RELAXED = 0.5
 # Longer spectral steps leave the simplex, and shorter ones stall.
-_SHORTEST, _LONGEST = 0.1, 1.0
+_SHORTEST = 0.1
+_LONGEST = 1.0
 # Extrapolation starts below this largest gap, and remembers this many iterations.
-_NEAR, _MEMORY = 0.1, 20
+_NEAR = 0.1
+_MEMORY = 20
 # The reactions are worked out anew after these numbers of extrapolations in a row.
 _REFRESH = (1, 5)
 _FIRST_PAUSE = 4
@@ -51,7 +53,8 @@ class ParameterUpdate(Update):
         return Step(trusted(loop.equations, loop.plan.types, theta, theta + length * step))
 
     def _length(self, theta: FloatArray, step: FloatArray, curvature: FloatArray) -> float:
-        last, self._last = self._last, (theta, step)
+        last = self._last
+        self._last = (theta, step)
         if self.rule == "relaxed":
             return _RELAXED
         if self.rule == "plain" or last is None:
@@ -137,17 +140,18 @@ class BeliefUpdate(Update):
     ) -> tuple[float, FloatArray]:
         """Return the step length, and the next probabilities; the actions' axis is last but one."""
         length = 1.0 if self.rule == "plain" else _RELAXED
-        last, self._last = self._last, (p, gap)
+        last = self._last
+        self._last = (p, gap)
         if last is None or self.rule in ("plain", "relaxed"):
             return length, p + length * gap
-        move, fall = (p - last[0]).ravel(), (last[1] - gap).ravel()
+        move = (p - last[0]).ravel()
+        fall = (last[1] - gap).ravel()
         if self.rule == "auto" and self._may_extrapolate(gap):
-            self._moves, self._falls = (
-                [*self._moves, move][-_MEMORY:],
-                [*self._falls, fall][-_MEMORY:],
-            )
+            self._moves = [*self._moves, move][-_MEMORY:]
+            self._falls = [*self._falls, fall][-_MEMORY:]
             return _RELAXED, self._extrapolate(equations, p, gap)
-        self._moves, self._falls = [], []
+        self._moves = []
+        self._falls = []
         if (slope := move @ fall) > 0:
             length = float(np.clip(move @ move / slope, _SHORTEST, _LONGEST))
         return length, p + length * gap
@@ -157,13 +161,15 @@ class BeliefUpdate(Update):
         gained = size < 0.9 * self._best or not self._moves
         self._best, self._idle = (size, 0) if gained else (self._best, self._idle + 1)
         if size > 5 * self._best or self._idle > 8:
-            self._pause, self._penalty = self._penalty, 2 * self._penalty
+            self._pause = self._penalty
+            self._penalty = 2 * self._penalty
         self._pause -= 1
         return self._pause < 0 and np.abs(gap).max() < _NEAR
 
     def _extrapolate(
         self, equations: Sequence[StrategicEquations], p: FloatArray, gap: FloatArray
     ) -> FloatArray:
+        # Mix the last moves so that the falls in the gap which they caused cancel the present gap.
         falls = np.array(self._falls)
         gram = falls @ falls.T
         gram[np.diag_indices_from(gram)] = np.diag(gram) * (1 + 1e-8) + 1e-300
@@ -177,9 +183,8 @@ class BeliefUpdate(Update):
             left = np.array(
                 [react(own) for react, own in zip(self._with_reactions, left, strict=True)]
             )
-        point, relaxed = (
-            p + (mix @ np.array(self._moves)).reshape(p.shape) + left,
-            p + _RELAXED * gap,
-        )
+        point = p + (mix @ np.array(self._moves)).reshape(p.shape) + left
+        relaxed = p + _RELAXED * gap
+        # Staying within a factor of the relaxed step keeps the probabilities positive.
         point = np.clip(point, relaxed / 4, 4 * relaxed)
         return point / point.sum(axis=-2, keepdims=True)

@@ -42,7 +42,8 @@ def expected_derivative(fit: Outcome, data: GameData, equilibria: list[Strategie
 
     That is the cross information of a mixture whose logits have both kinds of slopes.
     """
-    types, k = fit.mixture.types, len(fit.mixture.types.names)
+    types = fit.mixture.types
+    k = len(fit.mixture.types.names)
     common = [str(j) for j in range(2 * k) if types.n > 1 and not types.own[j % k]]
     both = Types([str(j) for j in range(2 * k)], types.n, common)
     linear_values = []
@@ -54,7 +55,8 @@ def expected_derivative(fit: Outcome, data: GameData, equilibria: list[Strategie
     theta[both.share_index] = fit.theta[types.share_index]
     mixture = Mixture(both, data.choices, fit.mixture.weights, theta == theta, linear_values[0])
     rows, columns = np.empty((2, len(fit.theta)), dtype=np.intp)
-    rows[types.index], columns[types.index] = both.index[:, :k], both.index[:, k:]
+    rows[types.index] = both.index[:, :k]
+    columns[types.index] = both.index[:, k:]
     rows[types.share_index] = columns[types.share_index] = both.share_index
     return mixture.evaluate(linear_values, theta).at.curvature[np.ix_(rows, columns)]
 
@@ -64,10 +66,8 @@ def observed_derivative(fit: Outcome, data: GameData, equilibria: list[Strategie
     known: dict[tuple[int, bytes], LinearValues] = {}
 
     def linear_at(m: int, theta: FloatArray) -> LinearValues:
-        strategies, mapping = (
-            follow(equilibria[m], data.game.payoffs.utility(theta)),
-            fit.equations[m],
-        )
+        strategies = follow(equilibria[m], data.game.payoffs.utility(theta))
+        mapping = fit.equations[m]
         if strategies is None:
             raise NotAMaximumError
         if isinstance(mapping, PolicyValuation):

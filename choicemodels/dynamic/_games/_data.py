@@ -29,7 +29,8 @@ class GameData:
         cls, game: Game, panel: Panel, state: IntArray, profile: IntArray, stationary: bool
     ) -> "GameData":
         """Group rows, given in the user's order."""
-        n, state = game.space.n_players, state[panel.order]
+        n = game.space.n_players
+        state = state[panel.order]
         seen = np.bincount(state, minlength=game.space.size) > 0
         cell = (np.cumsum(seen) - 1)[state, None] * n + np.arange(n)
         action = game.space.digits.T[profile[panel.order]]
@@ -75,6 +76,7 @@ class GameData:
     def counts(self, weights: FloatArray) -> FloatArray:
         """Return the weighted number of times that each player took each action in each state."""
         n_players, n_own, _ = shape = self.game.space.by_player
-        by_cell, counts = self.choices.counts(weights, n_own), np.zeros(shape)
+        by_cell = self.choices.counts(weights, n_own)
+        counts = np.zeros(shape)
         counts[..., self.visited] = by_cell.reshape(n_own, -1, n_players).transpose(2, 0, 1)
         return counts

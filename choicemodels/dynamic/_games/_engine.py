@@ -53,12 +53,21 @@ class GameSample(MixtureSample):
 
     def __init__(self, engine: "GameEngine", X: pd.DataFrame, y: pd.DataFrame) -> None:
         super().__init__(engine.panel(X), engine.types)
-        space, order = engine.layout, self.panel.order
-        self.engine, self.columns = engine, [y[name] for name in engine.outcomes(list(y.columns))]
-        self.observed, self.profile = space.read(X), space.encode(self.columns)
+        space = engine.layout
+        order = self.panel.order
+        self.engine = engine
+        self.columns = [y[name] for name in engine.outcomes(list(y.columns))]
+        self.observed = space.read(X)
+        self.profile = space.encode(self.columns)
         for j, name in enumerate(space.lag_names):
-            lag, action = space.digits[j, self.observed.lag], space.digits[j, self.profile]
+            lag = space.digits[j, self.observed.lag]
+            action = space.digits[j, self.profile]
             self.panel.check_lag(X[name], lag[order], action[order])
+
+    @property
+    def actions(self) -> IntArray:
+        """The position of each player's action in each row: (players, rows)."""
+        return self.engine.layout.digits[:, self.profile]
 
     @cached_property
     def data(self) -> GameData:
@@ -84,6 +93,8 @@ class GameEngine(Engine):
     `fit` leaves in the layout each type's parameters and choice values. They select the
     equilibrium: at any parameters it is the one reached continuously from there.
     """
+
+    layout: GameSpace
 
     def __init__(self, estimator: Any) -> None:
         super().__init__(estimator)
@@ -178,7 +189,8 @@ class GameEngine(Engine):
             equilibria = self.solutions(outcome.theta)
         except NoEquilibriumError as error:
             raise NotAMaximumError from error
-        mixture, found = outcome.mixture, outcome.found
+        mixture = outcome.mixture
+        found = outcome.found
         data = outcome.equations[0].data
         if self.estimator.mapping != "epl":
             derivative = expected_derivative if self._expected() else observed_derivative
@@ -213,7 +225,8 @@ class GameEngine(Engine):
         return self._solved[1]
 
     def _reach(self, m: int, theta: FloatArray) -> Strategies:
-        game, fitted = self.game, self.estimator._layout.equilibrium
+        game = self.game
+        fitted = self.estimator._layout.equilibrium
         if fitted is None:
             return from_indifference(game, game.payoffs.utility(theta))
         start = Strategies(
@@ -229,7 +242,8 @@ class GameEngine(Engine):
 
     def predict_proba(self, X: pd.DataFrame, mix: FloatArray | None = None) -> list[FloatArray]:
         """Weight the types by their shares, or by ``mix``, of shape (rows, types)."""
-        theta, states = self.estimator._theta, self._states(X)
+        theta = self.estimator._theta
+        states = self._states(X)
         by_type = [strategies.probabilities for strategies in self.solutions(theta)]
         if mix is not None:
             return list(np.einsum("rm,mjar->jra", mix, np.take(by_type, states, axis=3)))
@@ -255,8 +269,11 @@ class GameEngine(Engine):
     def simulate(
         self, X: pd.DataFrame, rng: np.random.Generator, stationary: bool
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        theta, space, panel = self.estimator._theta, self.game.space, self.panel(X)
-        equilibria, first = self.solutions(theta), None
+        theta = self.estimator._theta
+        space = self.game.space
+        panel = self.panel(X)
+        equilibria = self.solutions(theta)
+        first = None
         evidence = np.zeros((self.types.n, panel.n_units))
         if not stationary:
             first = space.read(X.iloc[panel.order[panel.starts[:-1]]])
@@ -273,3 +290,8 @@ class GameEngine(Engine):
         actions = space.own_labels[space.digits.T[profiles]]
         y = pd.DataFrame(actions, X.index, self.outcomes(self.estimator._layout.outcomes))
         return X.assign(**space.frame(states)), y
+
+
+def game_engine(estimator: Any) -> Engine:
+    """Return the engine that suits an estimator's `DynamicGame`."""
+    return GameEngine(estimator)

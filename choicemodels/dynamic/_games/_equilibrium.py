@@ -1,8 +1,11 @@
 """Markov perfect equilibria, as fixed points of the players' choice values.
 
-The equation is ``v = Phi(v)`` of Dearing and Blevins (2025): each player's expected flow payoff
-plus the discounted surplus, against the logit probabilities that ``v`` implies. Values are kept
-relative to each player's mean, which removes the eigenvalue at the discount factor.
+The equation is ``v = Phi(v)`` of Dearing and Blevins (2025). For player ``j``,
+
+    Phi_j(v)(x, a) = E[u_j(x, a, rivals) + discount * log sum_b exp(v_j(x', b)) | x, a],
+
+where the rivals choose with the logit probabilities that ``v`` implies. Values are kept relative
+to each player's mean, which removes the eigenvalue at the discount factor.
 """
 
 from functools import cached_property
@@ -40,7 +43,8 @@ class Game:
     """A `DynamicGame` on its grid. ``learned`` holds the transitions that `fit` estimated."""
 
     def __init__(self, model: GameDescription, learned: Any = None, columns: Any = None) -> None:
-        self.model, self.discount = model, model.discount
+        self.model = model
+        self.discount = model.discount
         self.space = space = GameSpace(model.states, model.players, model.actions, learned)
         self.payoffs = GamePayoffs(model, space, columns)
         moves = sum(op.cost for op in space.operators[: 1 if space.exogenous else None])
@@ -65,22 +69,27 @@ class Game:
 
     def values_of(self, utility: Flows, p: FloatArray) -> FloatArray:
         """Return choice values that imply ``p``, with the surplus that playing it yields."""
-        beliefs, log_p = Beliefs(self.space, p), np.log(np.maximum(p, 1e-300))
+        beliefs = Beliefs(self.space, p)
+        log_p = np.log(np.maximum(p, 1e-300))
         flows = np.einsum("jax,jax->jx", p, utility.expected(beliefs)[0] - log_p)
         surplus = solve(self.valuation(beliefs, flows), 0 * flows, "gmres", None, 1e-8).x
         return relative(np.where(p > 0, log_p, 0.0) + surplus[:, None])
 
 
 class Strategies:
-    """The equilibrium equation at some choice values: its residual, and its Jacobian.
+    """All the players' choice values, and how far they are from an equilibrium.
 
+    ``gap`` is ``Phi(v) - v``, and ``residual`` its largest entry.
     ``future`` holds the value of next period's states fixed, for an equilibrium of one period.
     """
 
     def __init__(
         self, game: Game, utility: Flows, values: FloatArray, future: FloatArray | None = None
     ) -> None:
-        self.game, self.utility, self.choice_values, self.future = game, utility, values, future
+        self.game = game
+        self.utility = utility
+        self.choice_values = values
+        self.future = future
         self.probabilities, self.surplus = game.logit(values)
         self.beliefs = Beliefs(game.space, self.probabilities)
         ahead = game.space.ahead(game.discount * (self.surplus if future is None else future)[None])
@@ -122,7 +131,8 @@ class Strategies:
 
     def reaction_map(self, damping: float) -> Product:
         """Return the map that adds, to a change in the probabilities, the reactions to it now."""
-        multipliers, p = self.multipliers(damping), self.probabilities
+        multipliers = self.multipliers(damping)
+        p = self.probabilities
 
         def with_reactions(change: FloatArray) -> FloatArray:
             values = _reacted(multipliers, change[None] / np.maximum(p, 1e-8))[0]
@@ -160,7 +170,8 @@ class Response(Affine):
     """
 
     def __init__(self, strategies: Strategies, flows: FloatArray, damping: float = 0.0) -> None:
-        self.strategies, self._weight = strategies, 1 / (1 + damping)
+        self.strategies = strategies
+        self._weight = 1 / (1 + damping)
         self._multipliers = strategies.multipliers(damping)
         constant = self._multiplied(self._weight * flows)
         cost = strategies.game.space.n_players * strategies.game.cost + 2.0 * self._multipliers.size
@@ -194,7 +205,8 @@ def _correct(strategies: Strategies) -> Strategies | None:
     for count in range(20):
         if strategies.solved:
             return strategies
-        before, strategies = strategies, strategies.step()
+        before = strategies
+        strategies = strategies.step()
         near = np.abs(strategies.probabilities - first).max() <= _LONGEST_MOVE
         allowed = np.linalg.norm(before.gap) * (0.9 if count else 2.0)
         if not (near and np.linalg.norm(strategies.gap) < allowed):
@@ -208,7 +220,9 @@ def follow(strategies: Strategies, utility: Flows) -> Strategies | None:
     The start need not be solved: the path begins at the nearby payoffs under which it is.
     """
     origin = Flows(strategies.utility.direct - strategies.gap, strategies.utility.strategic)
-    ends, done, stride = Flows.stack(origin, utility), 0.0, 1.0
+    ends = Flows.stack(origin, utility)
+    done = 0.0
+    stride = 1.0
     for _ in range(200):
         t = min(done + stride, 1.0)
         between = utility if t == 1 else ends.dot(np.array([1 - t, t]))
@@ -218,7 +232,9 @@ def follow(strategies: Strategies, utility: Flows) -> Strategies | None:
         if found is not None and t == 1:
             return found
         if found is not None:
-            strategies, done, stride = found, t, 1.5 * stride
+            strategies = found
+            done = t
+            stride = 1.5 * stride
         elif (stride := (t - done) / 2) < 1e-4:
             break
     return None
@@ -230,7 +246,8 @@ def settle(strategies: Strategies) -> Strategies:
     Damped best responses choose the equilibrium. Implicit steps finish, or take over where those
     cycle; they lengthen as the residual falls, until they are Newton's (Kelley and Keyes 1998).
     """
-    length, caution = 0.5, 1.0
+    length = 0.5
+    caution = 1.0
     for _ in range(300):
         if strategies.residual < 1e-3:
             break
@@ -241,7 +258,8 @@ def settle(strategies: Strategies) -> Strategies:
             strategies.future,
         )
         overshot = np.vdot(after.gap, strategies.gap) < 0
-        strategies, length = after, length / 2 if overshot else min(1.1 * length, 1.0)
+        strategies = after
+        length = length / 2 if overshot else min(1.1 * length, 1.0)
     for _ in range(400):
         if strategies.solved:
             break
@@ -250,7 +268,8 @@ def settle(strategies: Strategies) -> Strategies:
         if np.abs(after.probabilities - strategies.probabilities).max() <= 2 * _LONGEST_MOVE:
             if strategies.acceptable and not after.residual < strategies.residual:
                 break
-            strategies, caution = after, max(caution / 1.5, 1.0)
+            strategies = after
+            caution = max(caution / 1.5, 1.0)
         else:
             caution *= 3
     return strategies

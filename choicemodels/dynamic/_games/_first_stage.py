@@ -40,7 +40,8 @@ class GameFirstStage(FirstStage):
         return Guess(theta, equations), linear
 
     def pooled(self) -> tuple[FloatArray, LinearValues]:
-        plan, game = self.plan, self.game
+        plan = self.plan
+        game = self.game
         p = first_stage_probabilities(self.data, plan.weights, self.init)
         theta = plan.pooled_start(game.model._start)
         flows = game.payoffs.terms(theta).expected(Beliefs(game.space, p))
@@ -91,7 +92,8 @@ class GameFirstStage(FirstStage):
             equations = [PolicyValuation(self.data, own, p) for own, p in pairs]
             linear_values = [self._value(own) for own in equations]
             target = mixture.m_step(linear_values, theta, posterior, tol=1, ridge=RIDGE)
-            before, theta = theta, trusted(equations, types, theta, target)
+            before = theta
+            theta = trusted(equations, types, theta, target)
             if np.abs((theta - before) / mixture.box.scale).max() < 0.1:
                 break
         moved = [equations[m].moved_to(theta[own]) for m, own in enumerate(types.index)]

@@ -33,7 +33,7 @@ _DAMPING = 0.3
 
 
 class GameEquations(StrategicEquations):
-    """One type's state in the iteration.
+    """One type's beliefs and choice values, under one of the mappings.
 
     Attributes
     ----------
@@ -99,7 +99,8 @@ class PolicyValuation(GameEquations):
 
     def _finish(self, beliefs: Beliefs, flows: FloatArray) -> None:
         flows += beliefs.continuation(self.game.discount * self.present)
-        self.slopes, self.values = flows[:-1], flows[-1]
+        self.slopes = flows[:-1]
+        self.values = flows[-1]
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
         beliefs = Beliefs(self.game.space, self.p)
@@ -133,8 +134,11 @@ class _BestResponses(FixedPoint):
     linear = False
 
     def __init__(self, game: Game, beliefs: Beliefs, flow: FloatArray) -> None:
-        self.game, self.beliefs, self.flow = game, beliefs, flow
-        self.size, self.cost = flow[:, 0].size, game.space.n_players * game.cost
+        self.game = game
+        self.beliefs = beliefs
+        self.flow = flow
+        self.size = flow[:, 0].size
+        self.cost = game.space.n_players * game.cost
 
     def _ahead(self, rows: FloatArray) -> FloatArray:
         values = rows.reshape(len(rows), self.game.space.n_players, -1)
@@ -170,7 +174,8 @@ class BellmanValuation(PolicyValuation):
         self.present = start.present
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
-        beliefs, present = Beliefs(self.game.space, self.p), self.present
+        beliefs = Beliefs(self.game.space, self.p)
+        present = self.present
         flows = self._flows(beliefs)
         bellman = _BestResponses(self.game, beliefs, flows[-1])
         values = solver.run(bellman, present[-1].reshape(1, -1), full=full, tol=tol)
@@ -203,7 +208,8 @@ class Efficient(GameEquations):
         start = np.concatenate([self.slopes, np.zeros_like(flows[:1])]).reshape(len(flows), -1)
         solved = solver.run(equation, start, full=full, tol=tol)
         columns = solved.x.reshape(flows.shape)
-        self.slopes, self.values = columns[:-1], self._point + columns[-1]
+        self.slopes = columns[:-1]
+        self.values = self._point + columns[-1]
         return [solved]
 
     def with_beliefs(self, p: FloatArray, length: float) -> Self:

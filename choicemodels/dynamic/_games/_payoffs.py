@@ -74,7 +74,9 @@ class GamePayoffs:
         space: GameSpace,
         columns: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self.model, self.space, self.linear = model, space, model.utility is None
+        self.model = model
+        self.space = space
+        self.linear = model.utility is None
         self.shape = (space.n_points, space.profiles.shape[2], space.n_lags)
         self.columns = {}
         for name, values in (space.columns() if columns is None else columns).items():

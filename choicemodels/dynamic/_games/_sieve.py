@@ -16,7 +16,8 @@ def _basis(space: GameSpace, quadratic: bool) -> FloatArray:
     Each player has an intercept and slopes in the state variables. The players share the effects
     of their own last action and of the number of rivals who took each.
     """
-    states, rows = space.states_at(np.arange(space.size)), []
+    states = space.states_at(np.arange(space.size))
+    rows = []
     for name, position in states.points.items():
         values = space.axes[name].columns(position)[name]
         values = values if values.dtype.kind in "iuf" else position
@@ -31,7 +32,9 @@ def _basis(space: GameSpace, quadratic: bool) -> FloatArray:
     ]
     if space.lag_names:
         own = 1.0 * (space.digits[:, states.lag] == np.arange(1, space.n_own)[:, None, None])
-        terms += [own] + [own.sum(axis=1, keepdims=True) - own] * (space.n_players > 1)
+        terms.append(own)
+        if space.n_players > 1:
+            terms.append(own.sum(axis=1, keepdims=True) - own)
     basis = np.einsum("ab,kjx->akjbx", np.eye(space.n_own)[1:], np.concatenate(terms))
     return basis.reshape(-1, *space.by_player)
 

@@ -44,8 +44,11 @@ class GameSpace(StateSpace):
         actions: Sequence[Any],
         learned: Any = None,
     ) -> None:
-        self.players, self.own_actions = list(players), list(actions)
-        self.own_labels, self.n_players, self.n_own = as_labels(actions), len(players), len(actions)
+        self.players = list(players)
+        self.own_actions = list(actions)
+        self.own_labels = as_labels(actions)
+        self.n_players = len(players)
+        self.n_own = len(actions)
         lags = {s.player: name for name, s in states.items() if isinstance(s, Lag)}
         chains = {name: s for name, s in states.items() if not isinstance(s, Lag)}
         super().__init__(chains, range(self.n_own**self.n_players), learned)
@@ -55,7 +58,8 @@ class GameSpace(StateSpace):
             name: 0 if alone else None if s.player is None else self.players.index(s.player)
             for name, s in chains.items()
         }
-        self.names, self.n_lags = list(states), len(self.actions) if lags else 1
+        self.names = list(states)
+        self.n_lags = len(self.actions) if lags else 1
         self.size = self.n_lags * self.n_points
 
     @property
@@ -96,7 +100,8 @@ class GameSpace(StateSpace):
 
     def _moved_by(self, name: str) -> tuple[StateSpace, IntArray]:
         """Return one variable's own space, and the action that it sees in each profile."""
-        j, chain = self.mover[name], {name: self.chains[name]}
+        j = self.mover[name]
+        chain = {name: self.chains[name]}
         if j is None:
             return StateSpace(chain, [None], self.learned), np.zeros_like(self.digits[0])
         return StateSpace(chain, self.own_actions, self.learned), self.digits[j]
@@ -191,7 +196,8 @@ class Beliefs:
     """
 
     def __init__(self, space: GameSpace, p: FloatArray) -> None:
-        self.space, self.p = space, p
+        self.space = space
+        self.p = p
         self._each = p.reshape(*p.shape[:2], space.n_points, space.n_lags).swapaxes(1, 2)
         before: list[FloatArray] = [np.ones((space.n_points, 1, space.n_lags))]
         after = before.copy()
@@ -230,7 +236,9 @@ class Beliefs:
 
         They have the shape (k, rivals, actions, states), and sum to zero over the actions.
         """
-        space, indicators, k = self.space, self.space.rival_indicators, table.shape[1]
+        space = self.space
+        indicators = self.space.rival_indicators
+        k = table.shape[1]
         if table.shape[-1] == 1:
             split = table[:, :, None, :, 0] * indicators
             parts = split.reshape(len(table), k * len(indicators), table.shape[2]) @ self.rivals[j]

@@ -243,7 +243,8 @@ class CounterfactualMixin(ABC):
             raise ValueError("Give by_type=True or groups=, not both.")
         if groups is None and not (X is None and y is None and sample_weight is None):
             raise ValueError("X and y are for groups=. Without it, the types' shares are used.")
-        rows, data = pd.Index(types.labels, name="type") if by_type else pd.Index(["all"]), None
+        rows = pd.Index(types.labels, name="type") if by_type else pd.Index(["all"])
+        data = None
         if groups is not None:
             rows, data = _read_groups(self, X, y, sample_weight, groups)
         worth = _read_money(money, types.names)
@@ -300,9 +301,11 @@ def _read_groups(model: Any, X: Any, y: Any, sample_weight: Any, groups: Any) ->
     else:
         _frames.check_aligned(X, groups, "groups")
         column = _frames.as_frame(groups, "groups", ["group"]).iloc[:, 0].set_axis(frame.index)
-    sample, (codes, labels) = model._make_sample(frame, outcomes), factorize(column)
+    sample = model._make_sample(frame, outcomes)
+    (codes, labels) = factorize(column)
     w = unit_weights(read_weights(X, sample_weight), sample, sampling=False)
-    kept, group = np.flatnonzero(w), per_unit(column, codes, sample.unit_of_row)
+    kept = np.flatnonzero(w)
+    group = per_unit(column, codes, sample.unit_of_row)
     present, row = np.unique(group[kept], return_inverse=True)
     shares = w[kept] / np.bincount(row, w[kept])[row]
     weights = sparse.csr_array((shares, (row, kept)), shape=(len(present), len(w)))

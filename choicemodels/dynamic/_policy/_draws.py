@@ -19,14 +19,16 @@ from choicemodels.numerics._types import FloatArray
 
 def draw_parameters(estimator: Any, types: Types, n_draws: int, random_state: Any) -> FloatArray:
     """Draw from the estimates' normal distribution; shares on the log scale, to stay positive."""
-    theta, root = estimator._theta, covariance_root(estimator)
+    theta = estimator._theta
+    root = covariance_root(estimator)
     if root.shape[1] == 0:
         raise ValueError(
             "n_draws needs the estimates' covariance, and this model has none: its values were "
             "given, or it was fitted with cov_type=None, or the fit failed. Set n_draws=0."
         )
     noise = as_generator(random_state).normal(size=(n_draws, root.shape[1])) @ root.T
-    draws, shares = theta + noise, types.share_index
+    draws = theta + noise
+    shares = types.share_index
     if len(moved := shares[root[shares].any(axis=1)]):
         logs = np.log(theta[moved]) + noise[:, moved] / theta[moved]
         odds = np.exp(logs - logs.max(axis=1, keepdims=True))
@@ -38,7 +40,8 @@ def _evaluate(
     estimator: Any, statistic: Callable[[Economy], Statistic], draws: FloatArray
 ) -> list[Any]:
     """Return the statistic at each draw with its count of jumps, or None where it has no value."""
-    at, results = statistic(estimator._new_economy()), list[Any]()
+    at = statistic(estimator._new_economy())
+    results = list[Any]()
     for theta in draws:
         try:
             results.append(at(theta))

@@ -48,17 +48,22 @@ class Simulator(ABC):
     def roll(self, state: Observed, panel: Panel) -> tuple[Observed, IntArray]:
         """Return each row's state and action. Periods missing from the panel pass unrecorded."""
         first = panel.time[panel.starts[:-1]]
-        elapsed, length = panel.time - first[panel.unit], panel.time[panel.starts[1:] - 1] - first
-        out, actions = state.take(panel.unit_of_row), np.empty(len(elapsed), dtype=np.int64)
-        units, row = np.arange(panel.n_units), panel.starts[:-1].copy()
+        elapsed = panel.time - first[panel.unit]
+        length = panel.time[panel.starts[1:] - 1] - first
+        out = state.take(panel.unit_of_row)
+        actions = np.empty(len(elapsed), dtype=np.int64)
+        units = np.arange(panel.n_units)
+        row = panel.starts[:-1].copy()
         for period in range(length.max() + 1):
             action = self._choose(state, self.kinds[units])
             seen = elapsed[row[units]] == period
             rows = panel.order[row[units[seen]]]
-            actions[rows], out.lag[rows] = action[seen], state.lag[seen]
+            actions[rows] = action[seen]
+            out.lag[rows] = state.lag[seen]
             for name, points in state.points.items():
                 out.points[name][rows] = points[seen]
             row[units[seen]] += 1
             stay = length[units] > period
-            units, state = units[stay], self._next(state.take(stay), action[stay])
+            units = units[stay]
+            state = self._next(state.take(stay), action[stay])
         return out, actions

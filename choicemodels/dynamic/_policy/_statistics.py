@@ -2,6 +2,10 @@
 
 A statistic is built from an economy, which does the work that all draws share. Called on a
 parameter vector, it returns its values and the number of equilibria that jumped on the way.
+
+With ``m`` the long-run distribution, an action's share is ``sum_x m(x) P(a | x)``. A compensating
+variation is ``sum_x m(x) (V(x) - V'(x))`` over the marginal utility of money, where ``V'`` is the
+value after the change (Small and Rosen 1981).
 """
 
 from abc import ABC, abstractmethod
@@ -73,7 +77,8 @@ class Shares(Statistic):
         self, economy: Economy, scenario: Scenario, by_type: bool, difference: bool
     ) -> None:
         super().__init__(economy, scenario)
-        self.by_type, self.difference = by_type, difference
+        self.by_type = by_type
+        self.difference = difference
 
     def compute(self, theta: FloatArray) -> FloatArray:
         before = self.before(theta)
@@ -100,7 +105,8 @@ class Elasticities(Statistic):
 
     def __init__(self, economy: Economy, states: Sequence[str], long: bool, by_type: bool) -> None:
         super().__init__(economy, Scenario())
-        self.long, self.by_type = long, by_type
+        self.long = long
+        self.by_type = by_type
         self._scaled = [
             self.economy.utilities(Scenario(states={name: partial(np.multiply, np.exp(step))}))
             for name in states
@@ -145,7 +151,8 @@ class Compensation(Statistic):
         groups: tuple[MixtureSample, sparse.csr_array] | None,
     ) -> None:
         super().__init__(economy, scenario)
-        self.money, self.by_type = money, by_type
+        self.money = money
+        self.by_type = by_type
         self._groups = groups
 
     def marginal_utilities(self, theta: FloatArray) -> FloatArray:
@@ -156,7 +163,8 @@ class Compensation(Statistic):
         )
 
     def compute(self, theta: FloatArray) -> FloatArray:
-        before, worth = self.before(theta), self.marginal_utilities(theta)
+        before = self.before(theta)
+        worth = self.marginal_utilities(theta)
         pairs = zip(before, self.after(theta, before), strict=True)
         loss = np.array([_shares(old.values - new.values, old.stationary) for old, new in pairs])
         loss /= np.where(worth > 0, worth, np.nan)[:, None]

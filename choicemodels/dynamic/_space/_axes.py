@@ -51,7 +51,9 @@ class GridAxis(Axis):
     """A finite grid with a matrix for each action."""
 
     def __init__(self, name: str, grid: np.ndarray, matrices: Sequence[Any]) -> None:
-        self.name, self.grid, self.size = name, grid, len(grid)
+        self.name = name
+        self.grid = grid
+        self.size = len(grid)
         small = self.size <= SMALL
         self.matrices = [m.toarray() if small and sparse.issparse(m) else m for m in matrices]
         self.exogenous = all(
@@ -81,6 +83,7 @@ class GridAxis(Axis):
     def draw(self, points: np.ndarray, action: IntArray, rng: np.random.Generator) -> np.ndarray:
         stacked, cumulative = self._stacked
         row = action * self.size + points
-        first, last = stacked.indptr[row], stacked.indptr[row + 1] - 1
+        first = stacked.indptr[row]
+        last = stacked.indptr[row + 1] - 1
         entry = np.searchsorted(cumulative, cumulative[first] + rng.random(len(row)), "right") - 1
         return stacked.indices[np.clip(entry, first, last)].astype(np.int64)

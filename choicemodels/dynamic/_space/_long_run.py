@@ -32,7 +32,8 @@ class LongRun:
     """
 
     def __init__(self, space: StateSpace, p: FloatArray) -> None:
-        self.space, self.p = space, p
+        self.space = space
+        self.p = p
 
     def _step(self, mass: FloatArray) -> FloatArray:
         chosen = np.einsum("alz,klz->kaz", self.p, mass.reshape(len(mass), *self.p.shape[1:]))
@@ -87,7 +88,8 @@ class LongRun:
         It is relative to the policy's average, with the shape (actions, lags, points).
         """
         reward = reward.reshape(1, -1)
-        zero, size = np.zeros_like(reward), reward.std() + 1e-300
+        zero = np.zeros_like(reward)
+        size = reward.std() + 1e-300
         # Each closed class has a long-run average of its own, which must come off first.
         excess = reward - self._balance(zero, reward, size, back=True)
         sums = self._balance(excess, zero, size, back=True)

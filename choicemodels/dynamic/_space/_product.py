@@ -78,7 +78,9 @@ class StateSpace(Space):
     def __init__(
         self, states: Mapping[str, Any], actions: Sequence[Any], learned: Any = None
     ) -> None:
-        self.actions, self.labels, self.learned = list(actions), as_labels(actions), learned or {}
+        self.actions = list(actions)
+        self.labels = as_labels(actions)
+        self.learned = learned or {}
         self.chains: dict[str, Chain] = {n: s for n, s in states.items() if isinstance(s, Chain)}
         self.lag_name = next((n for n, s in states.items() if isinstance(s, Lag)), None)
         self.names = [
@@ -112,7 +114,8 @@ class StateSpace(Space):
                 "is seen in two consecutive periods. Set unit= and time=, with periods numbered "
                 "1, 2, 3, ..., or give the transition."
             )
-        before, after = panel.order[later - 1], panel.order[later]
+        before = panel.order[later - 1]
+        after = panel.order[later]
         shared = (action[before], weights[panel.unit[later]], observed.rows[after])
         moves = {
             n: Moves(observed.points[n][before], observed.points[n][after], *shared)
@@ -223,18 +226,23 @@ class StateSpace(Space):
         """Group rows by state; with a continuous variable, each row is a cell."""
         n = len(observed.lag)
         if not self.continuous:
-            flat, seen = self.positions(observed), np.zeros(self.size, bool)
+            flat = self.positions(observed)
+            seen = np.zeros(self.size, bool)
             seen[flat] = True
             lag, z = np.divmod(np.flatnonzero(seen), self.n_points)
-            weights, columns = np.ones((len(z), 1)), self.frame(self.at(lag, z))
+            weights = np.ones((len(z), 1))
+            columns = self.frame(self.at(lag, z))
             return Cells((np.cumsum(seen) - 1)[flat], lag, z, z[:, None], weights, z < 0, columns)
-        corners, weights, outside = np.zeros((n, 1), np.int64), np.ones((n, 1)), np.zeros(n, bool)
+        corners = np.zeros((n, 1), np.int64)
+        weights = np.ones((n, 1))
+        outside = np.zeros(n, bool)
         for name, axis in self.axes.items():
             positions, shares, beyond = axis.corners(observed.points[name])
             corners = (corners[:, :, None] * axis.size + positions[:, None]).reshape(n, -1)
             weights = (weights[:, :, None] * shares[:, None]).reshape(n, -1)
             outside |= beyond
-        rows, columns = np.arange(n), self.frame(observed)
+        rows = np.arange(n)
+        columns = self.frame(observed)
         nearest = corners[rows, weights.argmax(axis=1)]
         return Cells(rows, observed.lag, nearest, corners, weights, outside, columns)
 

@@ -28,7 +28,9 @@ def read_labels(series: pd.Series, labels: Sequence[Any], what: str) -> IntArray
         found, distinct = pd.factorize(series)
         codes = np.array([position.get(value, -1) for value in distinct], dtype=np.int64)[found]
     if codes.min() < 0:
-        listed = ", ".join(map(_frames.show, list(labels)[:12])) + ", ..." * (len(labels) > 12)
+        listed = ", ".join(map(_frames.show, list(labels)[:12]))
+        if len(labels) > 12:
+            listed += ", ..."
         remedy = f"The model has [{listed}]. Recode the column. {_frames.SCALER_HINT}"
         _frames.require(series, codes >= 0, f"is not {what}", remedy)
     return codes.astype(np.int64, copy=False)
