@@ -21,7 +21,8 @@ _WAGES = {"mu_0": 0.02, "gamma": 0.7, "sigma_bar": 0.1, "sigma_z": 0.1, "sigma_u
 
 def _with_effects(params: Mapping[str, float] | None) -> tuple[dict[str, float], bool]:
     """Return the changes, with both standard deviations if they have either."""
-    changes, effects = dict({} if params is None else params), {"sigma_omega": 0.0, "sigma_pi": 0.0}
+    changes = dict({} if params is None else params)
+    effects = {"sigma_omega": 0.0, "sigma_pi": 0.0}
     wanted = not effects.keys().isdisjoint(changes)
     return (effects | changes if wanted else changes), wanted
 
@@ -32,6 +33,7 @@ def make_jobs(
     jobs_per_worker: int = 3,
     delayed_share: float = 0.3,
     follow_up: float = 12.0,
+    interval: float | None = None,
     params: Mapping[str, float] | None = None,
     random_state: Any = None,
     return_params: bool = False,
@@ -51,6 +53,8 @@ def make_jobs(
         The share of jobs that are first seen at a tenure uniform on (0, 5), not at their start.
     follow_up : float, default=12.0
         The time from entry to censoring.
+    interval : float, optional
+        The time between the visits at which jobs are seen. By default lengths are exact.
     params : dict, optional
         Changes to the parameters. ``sigma_omega`` or ``sigma_pi`` adds worker effects.
     random_state : int or Generator, optional
@@ -63,7 +67,7 @@ def make_jobs(
     X : pandas.DataFrame
         A row for each job, with the columns ``worker``, ``entry`` and ``schooling``.
     y : pandas.DataFrame
-        The columns ``length`` and ``completed``.
+        The columns ``length`` and ``completed``; with ``interval``, ``lower`` and ``upper``.
     params : dict
         Only with ``return_params``.
     """
@@ -71,14 +75,15 @@ def make_jobs(
     check_number("jobs_per_worker", jobs_per_worker, at_least=1, integer=True)
     if not 0 <= delayed_share <= 1:
         raise ValueError(f"delayed_share={delayed_share!r} must be from 0 to 1.")
-    rng, worker = as_generator(random_state), np.repeat(np.arange(n), jobs_per_worker)
+    rng = as_generator(random_state)
+    worker = np.repeat(np.arange(n), jobs_per_worker)
     entry = rng.uniform(0, 5, len(worker)) * (rng.random(len(worker)) < delayed_share)
     X = pd.DataFrame({"worker": worker, "entry": entry, "schooling": rng.normal(0, 2.5, n)[worker]})
     changes, effects = _with_effects(params)
     model = FirstPassageTenure.from_params(
         _LENGTHS | changes, entry="entry", unit="worker", random_effects=effects
     )
-    data = model.simulate(X, random_state=rng, follow_up=follow_up)
+    data = model.simulate(X, random_state=rng, follow_up=follow_up, interval=interval)
     return (*data, model.params_.to_dict()) if return_params else data
 
 
@@ -124,8 +129,10 @@ def make_careers(
     if np.ndim(years) == 0:
         check_number("years", years, at_least=1, integer=True)
         years = np.arange(years)
-    rng, worker = as_generator(random_state), np.repeat(np.arange(n), len(years))
-    year, experience = np.tile(years, n), rng.uniform(0, 10, n)
+    rng = as_generator(random_state)
+    worker = np.repeat(np.arange(n), len(years))
+    year = np.tile(years, n)
+    experience = rng.uniform(0, 10, n)
     schooling = rng.normal(0, 2.5, n)[worker]
     X = pd.DataFrame({"worker": worker, "year": year, "job": 1})
     X = X.assign(tenure=(experience * rng.random(n))[worker], length=0.0, completed=0)

@@ -1,15 +1,19 @@
 """Pictures of job lengths and wage growth."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from choicemodels.core._checks import check_number
+from choicemodels.core._missing import kept
 from choicemodels.numerics._types import FloatArray
 from choicemodels.plotting._axes import get_axes
 from choicemodels.plotting._inputs import unwrap_as
 from choicemodels.tenure import FirstPassageTenure, TenureWageFGNLS
-from choicemodels.tenure._lengths import Lengths
+from choicemodels.tenure._jobs._hazard import Spells
+from choicemodels.tenure._jobs._lengths import Lengths
+from choicemodels.tenure._jobs._likelihood import JobSample
+from choicemodels.tenure._wages._checks import Separations, checked_rows, jobs_as_seen
 
 
 def _edges(values: FloatArray, bins: int) -> FloatArray:
@@ -17,11 +21,49 @@ def _edges(values: FloatArray, bins: int) -> FloatArray:
     return np.unique(np.quantile(values, np.linspace(0, 1, bins + 1)))
 
 
+def _sample(model: Any, X: Any, y: Any) -> Any:
+    """Return the model's sample of the rows that it would score."""
+    frame, outcomes = model._read_data(X, y)
+    keep = model._complete_rows(frame, outcomes, None)
+    return model._make_sample(*kept(model, keep, frame, outcomes))
+
+
+class _Rates(NamedTuple):
+    """By bin: summed tenure at the endings, endings seen and expected, and their divisor."""
+
+    tenure: FloatArray
+    count: FloatArray
+    expected: FloatArray
+    exposure: FloatArray
+
+
+def _hazard(jobs: JobSample, lengths: Lengths, bins: int) -> _Rates:
+    """Return the endings and the time at risk, up to the longest job that ended."""
+    cuts = _edges(jobs.ends.latest[jobs.ends.ended], bins)
+    cuts = np.r_[cuts[1:-1], cuts[-1]]
+    spells = Spells.cut(jobs.entry, jobs.ends, cuts)
+    observed, expected = spells.endings(lengths)
+    earliest = np.maximum(spells.start, jobs.ends.reached[spells.job])
+    tenure = (earliest + spells.stop) / 2
+    columns = (observed * tenure, observed, expected, spells.time_at_risk(lengths))
+    return _Rates(*(np.bincount(spells.band, v, len(cuts) + 1)[:-1] for v in columns))
+
+
+def _leaving(seen: Separations, lengths: Lengths, bins: int) -> _Rates:
+    """Return the endings and the interviews, by the tenure at the interview."""
+    tenure = seen.tenures[:, 0]
+    band = np.searchsorted(_edges(tenure[seen.left], bins)[1:-1], tenure)
+    columns = (seen.left * tenure, seen.left, seen.expected(lengths), np.ones(len(band)))
+    return _Rates(*(np.bincount(band, v).astype(float) for v in columns))
+
+
 def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 15) -> Any:
     """Compare the rate at which jobs end, by tenure, in the data and in the model.
 
     Both are endings over time at risk, for the same jobs, so they allow for censoring, delayed
     entry and the mix of covariates. The bars are 95% intervals that treat jobs as independent.
+    A length in an interval is spread over it as the model expects. For a panel with
+    ``length=None``, the picture is of the share of jobs that end before the next interview.
 
     Parameters
     ----------
@@ -41,35 +83,32 @@ def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 1
     """
     check_number("bins", bins, at_least=1, integer=True)
     model, X = unwrap_as(model, X, FirstPassageTenure, TenureWageFGNLS)
-    frame, outcomes = model._read_data(X, y)
-    sample = model._make_sample(frame, outcomes)
-    if isinstance(model, TenureWageFGNLS):
-        c, first = sample.careers, np.flatnonzero(~sample.careers.stay)
-        entry, length, ended = c.tenure[first], c.length[first], c.completed[first]
-        new = model.tenure_model_._lengths(frame.iloc[c.panel.order[first]])
-    else:
-        entry, length, ended = sample.entry, sample.length, sample.completed
-        new = model._lengths(frame)
-    if not ended.any():
+    sample = jobs = _sample(model, X, y)
+    is_panel = isinstance(model, TenureWageFGNLS)
+    if is_panel:
+        jobs = jobs_as_seen(sample, checked_rows(sample))
+    if not jobs.ends.ended.any():
         raise ValueError("No job is completed, so there is no hazard to plot.")
-    edges = _edges(length[ended], bins)
-    edges = np.r_[0.0, edges[1:-1], edges[-1]]
-    times = np.clip(edges, entry[:, None], length[:, None])
-    exposure = np.diff(times).sum(axis=0)
-    fitted = Lengths(new.log_omega, new.pi, entry, new.effects)
-    expected = -np.diff(fitted.log_survivor(times)).sum(axis=0)
-    which = np.searchsorted(edges, length[ended]) - 1
-    count = np.bincount(which, minlength=len(exposure))
-    shown = (count > 0) & (exposure > 0)
-    count, exposure = count[shown], exposure[shown]
-    centre = np.bincount(which, length[ended], len(shown))[shown] / count
-    rate, factor = count / exposure, np.exp(1.96 / np.sqrt(count))
+    lengths = Lengths.at(model._theta, jobs.designs, jobs.entry, jobs.rule)
+    if is_panel and model.length is None:
+        rates = _leaving(Separations.read(sample, checked_rows(sample)), lengths, bins)
+        label = "share of jobs that end by the next interview"
+    else:
+        rates = _hazard(jobs, lengths, bins)
+        label = "rate at which jobs end"
+    shown = (rates.tenure > 0) & (rates.exposure > 0)
+    tenure, count, expected, exposure = (values[shown] for values in rates)
+    centre = tenure / count
+    rate = count / exposure
+    # A share has a binomial variance, and a rate that of a Poisson count.
+    variance = 1 - rate if is_panel and model.length is None else 1.0
+    factor = np.exp(1.96 * np.sqrt(variance / count))
 
     ax = get_axes(ax)
-    ax.plot(centre, expected[shown] / exposure, color="C0", label="model")
+    ax.plot(centre, expected / exposure, color="C0", label="model")
     bars = [rate - rate / factor, rate * factor - rate]
     ax.errorbar(centre, rate, bars, fmt="o", color="0.2", markersize=4, label="data")
-    ax.set(xscale="log", yscale="log", xlabel="tenure", ylabel="rate at which jobs end")
+    ax.set(xscale="log", yscale="log", xlabel="tenure", ylabel=label)
     from matplotlib import ticker
 
     for axis in (ax.xaxis, ax.yaxis):
@@ -104,7 +143,7 @@ def plot_wage_growth(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 
     """
     check_number("bins", bins, at_least=1, integer=True)
     model, X = unwrap_as(model, X, TenureWageFGNLS)
-    sample = model._make_sample(*model._read_data(X, y))
+    sample = _sample(model, X, y)
     expected = sample.predict(model._theta)[0]
     tenure = sample.careers.tenure[sample.careers.changes - 1]
     ax = get_axes(ax)

@@ -1,4 +1,7 @@
-"""Job lengths and wage growth when a job's surplus is a random walk."""
+"""Job lengths and wage growth when a job's surplus is a random walk.
+
+The two estimators are thin. ``_wages/`` builds on ``_jobs/``, and both on ``_process/``.
+"""
 
 from choicemodels.tenure._first_passage import FirstPassageTenure
 from choicemodels.tenure._surplus import SurplusMoments, surplus_moments

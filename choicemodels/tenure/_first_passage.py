@@ -1,32 +1,41 @@
 """The estimator of job lengths."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, require
 from choicemodels.core._checks import check_memory, check_number, check_option
 from choicemodels.core._design import INTERCEPT
+from choicemodels.core._fit_checks import CheckData, FitCheck
 from choicemodels.core._frames import get_column
 from choicemodels.core._panel import factorize
 from choicemodels.core._parallel import as_generator, simulation_generator
 from choicemodels.core._problem import Estimate
-from choicemodels.core._state import Layout
-from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
-from choicemodels.tenure._inputs import read_duration, read_lengths, read_times, read_values_by_row
-from choicemodels.tenure._jobs import JobSample, check_jobs_end, fit_jobs, start_jobs
-from choicemodels.tenure._lengths import NO_EFFECTS, Lengths, Rule, hermite_rule, simulated_rule
-from choicemodels.tenure._simulation import draw_lengths_after
-
-
-@dataclass
-class TenureLayout(Layout):
-    """The seed that fixes the draws of a simulated likelihood."""
-
-    seed: int = 0
+from choicemodels.core._state import State
+from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.tenure._inputs import notice_scaler, read_duration, read_times, read_values_by_row
+from choicemodels.tenure._jobs._effects import (
+    LEAST_ADAPTIVE_NODES,
+    Rule,
+    hermite_rule,
+    simulated_rule,
+)
+from choicemodels.tenure._jobs._fit import check_jobs_end, fit_jobs, random_job_start, start_jobs
+from choicemodels.tenure._jobs._hazard import hazard_checks
+from choicemodels.tenure._jobs._lengths import Lengths, draw_lengths_after
+from choicemodels.tenure._jobs._likelihood import JobSample
+from choicemodels.tenure._jobs._outcomes import (
+    BOUNDS,
+    notice_ignored_columns,
+    outcome_columns,
+    read_ends,
+)
+from choicemodels.tenure._layout import TenureLayout, migrate_layout
 
 
 @estimator
@@ -39,12 +48,14 @@ class FirstPassageTenure(StructuralEstimator):
 
     ``X`` has a row for each job. ``y`` has the columns ``length`` and ``completed``, by name or
     else by position; ``completed`` is 0 for a job that was still going at ``length``. A single
-    column means that every job ended.
+    column means that every job ended. Or ``y`` has the columns ``lower`` and ``upper``, and each
+    length is in ``(lower, upper]``: an infinite ``upper`` is censoring, and equal bounds are exact.
 
     Parameters
     ----------
-    features : list of str or int, optional
-        The covariates of the initial surplus and the drift. None is every column without a role.
+    features : list of str or int, or str, optional
+        The covariates of the initial surplus and the drift, or a formula for them. None is every
+        column without a role.
     entry : str or int, optional
         The column with the tenure at which each job was first seen. The likelihood is conditional
         on survival until then. None means that all jobs are seen from their start.
@@ -58,7 +69,8 @@ class FirstPassageTenure(StructuralEstimator):
         How the effects are integrated out: by Gauss-Hermite quadrature, or by simulated likelihood
         with quasi-random draws that all workers share. `fit` checks either against a finer rule.
     n_nodes : int, default=16
-        The number of quadrature nodes for each effect.
+        The number of quadrature nodes for each effect. From 16 on, they are placed for each worker
+        where her effects are likely; fewer form one grid for all.
     n_draws : int, default=500
         The number of draws, rounded up to a multiple of four.
     {shared_parameters}
@@ -104,6 +116,9 @@ class FirstPassageTenure(StructuralEstimator):
         check_number("n_draws", self.n_draws, at_least=8, integer=True)
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
+        notice_ignored_columns(y)
+        if self.entry is not None:
+            notice_scaler(self._column(X, self.entry, "entry"), self._entry(X))
         for block in ("omega", "pi"):
             self._learn_terms(X, block, self.features)
         self._layout.seed = self._draw_seed()
@@ -113,6 +128,9 @@ class FirstPassageTenure(StructuralEstimator):
             self._layout.terms[block] = list(dict.fromkeys([INTERCEPT, *self._terms(block)]))
         self._layout.seed = self._draw_seed()
 
+    def _migrate(self, state: State, version: int) -> None:
+        migrate_layout(state, version)
+
     def _draw_seed(self) -> int:
         """Fix the draws of a simulated likelihood, so that scores do not change between calls."""
         if not (self.random_effects and self.integration == "simulation"):
@@ -120,15 +138,19 @@ class FirstPassageTenure(StructuralEstimator):
         return int(as_generator(self.random_state).integers(2**32))
 
     def _parameters(self) -> list[Parameter]:
-        deviations = [Parameter(f"sigma_{name}", 0.0, closed=True) for name in ("omega", "pi")]
-        coefficients = [*self._coefficients("omega"), *self._coefficients("pi")]
-        return coefficients + deviations * bool(self.random_effects)
+        parameters = [*self._coefficients("omega"), *self._coefficients("pi")]
+        if self.random_effects:
+            parameters += [
+                Parameter(name, 0.0, closed=True) for name in ("sigma_omega", "sigma_pi")
+            ]
+        return parameters
 
-    def _rule(self) -> Rule:
+    def _rule(self) -> Rule | None:
         if not self.random_effects:
-            return NO_EFFECTS
+            return None
         if self.integration == "quadrature":
-            return hermite_rule(self.n_nodes)
+            adaptive = self.n_nodes >= LEAST_ADAPTIVE_NODES and not self._layout.fixed_grid
+            return hermite_rule(self.n_nodes, adaptive=adaptive)
         return simulated_rule(self.n_draws, self._layout.seed)
 
     def _entry(self, X: pd.DataFrame) -> FloatArray:
@@ -143,27 +165,12 @@ class FirstPassageTenure(StructuralEstimator):
             raise ValueError("random_effects=True needs unit=, the column that names the worker.")
         return None
 
-    def _outcomes(self, X: pd.DataFrame, y: pd.DataFrame) -> tuple[FloatArray, BoolArray]:
-        names = list(y.columns)
-        if {"length", "completed"} <= set(names):
-            names = ["length", "completed"]
-        elif len(names) > 2:
-            raise ValueError(f"y must have the columns length and completed, but it has {names}.")
-        elif names[0] == "completed" or names[-1] == "length":
-            names.reverse()
-        length, completed = read_lengths(y, names[0], names[1] if len(names) > 1 else None)
-        require(
-            y[names[0]],
-            length >= self._entry(X),
-            "is less than the tenure at entry",
-            "A tenure cannot be longer than the job. Count both from the job's start.",
-        )
-        return length, completed
-
     def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> JobSample:
-        length, completed = self._outcomes(X, y)
-        designs = self._designs(X, "omega", "pi")
-        return JobSample(designs, length, completed, self._entry(X), self._workers(X), self._rule())
+        entry = self._entry(X)
+        ends = read_ends(y, entry)
+        return JobSample(
+            self._designs(X, "omega", "pi"), ends, entry, self._workers(X), self._rule()
+        )
 
     def _check_estimable(self, sample: JobSample, weights: FloatArray) -> None:
         check_jobs_end(sample)
@@ -171,13 +178,33 @@ class FirstPassageTenure(StructuralEstimator):
     def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
         return start_jobs(problem, given)
 
+    def _random_start(
+        self, problem: Problem, default: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        return random_job_start(problem, default, rng)
+
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
         found = fit_jobs(problem, start, max_iter=self.max_iter, tol=self.tol, verbose=self.verbose)
         if self.random_effects:
             found.method += f", with worker effects by {self.integration}"
-        ended = problem.sample.completed
-        found.facts["Jobs"] = f"{len(ended):,}, of which {ended.sum():,} completed"
+        ends = problem.sample.ends
+        found.facts["Jobs"] = f"{len(ends):,}, of which {ends.ended.sum():,} completed"
+        if unseen := np.count_nonzero(ends.span):
+            found.facts["Jobs"] += f", {unseen:,} of them at a time that is not seen"
         return found
+
+    def _fit_checks(self, data: CheckData) -> Iterable[FitCheck]:
+        advice = "If lengths are rounded or imputed, give y the columns lower and upper."
+        if self.entry is None:
+            advice += " If jobs were first seen after their start, give entry=."
+        if not self.random_effects:
+            advice += " If workers differ, add features or set random_effects=True."
+        return hazard_checks(data, data.problem.sample, advice)
+
+    def _reads_bounds(self) -> bool:
+        """Return whether the model was fitted to intervals."""
+        names = self._layout.outcomes
+        return names is not None and outcome_columns(names) == BOUNDS
 
     def _auto_cov_type(self) -> str:
         pooled = self.unit is not None and not self.random_effects
@@ -185,22 +212,16 @@ class FirstPassageTenure(StructuralEstimator):
 
     def _score_kind(self) -> str:
         given = "" if self.entry is None else ", given survival to entry"
+        if self._reads_bounds():
+            return f"log probability of the intervals that hold job lengths{given}"
         return f"log density of job lengths{given}"
 
     def _censoring_argument(self, X: pd.DataFrame, y: pd.DataFrame) -> str | None:
         return "follow_up"
 
-    def _deviations(self) -> FloatArray:
-        """Return the standard deviations of the two effects, as a column."""
-        return self._theta[-2:, None] if self.random_effects else np.zeros((2, 1))
-
     def _lengths(self, X: pd.DataFrame, *, given_entry: bool = False) -> Lengths:
-        x, theta = self._designs(X, "omega", "pi"), self._theta
-        omega, pi, _ = np.split(theta, np.cumsum([x["omega"].shape[1], x["pi"].shape[1]]))
-        rule = self._rule() if self._deviations().any() else NO_EFFECTS
         entry = self._entry(X) if given_entry else np.zeros(len(X))
-        effects = Rule(rule.nodes * self._deviations(), rule.log_weights)
-        return Lengths(x["omega"] @ omega, x["pi"] @ pi, entry, effects)
+        return Lengths.at(self._theta, self._designs(X, "omega", "pi"), entry, self._rule())
 
     def _curves(self, X: Any, times: FloatArray) -> Lengths:
         frame = self._read_X(X)
@@ -223,7 +244,7 @@ class FirstPassageTenure(StructuralEstimator):
         frame = self._read_X(X)
         return self._lengths(frame, given_entry=True).outlasted_by(np.full(len(frame), 0.5))
 
-    def survival(self, X: Any, times: Any) -> FloatArray:
+    def survival(self, X: Any, times: ArrayLike) -> FloatArray:
         """Return the probability that a new job lasts beyond each of ``times``.
 
         Parameters
@@ -238,10 +259,10 @@ class FirstPassageTenure(StructuralEstimator):
         ndarray of shape (n_rows, n_times)
             The survivor curves.
         """
-        times = read_times(times, "times", allow_infinite=True)
-        return np.minimum(np.exp(self._curves(X, times).log_survivor(times)), 1.0)
+        tenures = read_times(times, "times", allow_infinite=True)
+        return np.minimum(np.exp(self._curves(X, tenures).log_survivor(tenures)), 1.0)
 
-    def hazard(self, X: Any, times: Any) -> FloatArray:
+    def hazard(self, X: Any, times: ArrayLike) -> FloatArray:
         """Return the rate at which jobs end, among those that have lasted to each of ``times``.
 
         Parameters
@@ -256,8 +277,8 @@ class FirstPassageTenure(StructuralEstimator):
         ndarray of shape (n_rows, n_times)
             The hazard curves.
         """
-        times = read_times(times, "times")
-        return self._curves(X, times).hazard(times)
+        tenures = read_times(times, "times")
+        return self._curves(X, tenures).hazard(tenures)
 
     def never_ending_share(self, X: Any) -> FloatArray:
         """Return the share of new jobs that never end.
@@ -278,13 +299,20 @@ class FirstPassageTenure(StructuralEstimator):
         self, X: pd.DataFrame, workers: IntArray | None, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
         """Return each row's initial surplus and drift, with new worker effects."""
-        lengths, effects = self._lengths(X), np.zeros((2, 1))
+        lengths = self._lengths(X)
+        effects = np.zeros((2, 1))
         if self.random_effects and workers is not None:
-            effects = self._deviations() * rng.standard_normal((2, workers.max() + 1))[:, workers]
+            draws = rng.standard_normal((2, workers.max() + 1))
+            effects = lengths.sigmas[:, None] * draws[:, workers]
         return np.exp(lengths.log_omega + effects[0]), lengths.pi + effects[1]
 
     def simulate(
-        self, X: Any, *, random_state: Any = None, follow_up: Any = 20.0
+        self,
+        X: Any,
+        *,
+        random_state: Any = None,
+        follow_up: ArrayLike = 20.0,
+        interval: float | None = None,
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Draw a length for each job, given that it has survived to ``entry``.
 
@@ -298,17 +326,35 @@ class FirstPassageTenure(StructuralEstimator):
             For how long after entry each job is watched before it is censored; a string names a
             column. With ``numpy.inf``, jobs that never end have an infinite length, which `fit`
             does not accept.
+        interval : float, optional
+            The time between the visits at which a job is seen to have ended, counted from entry.
+            By default lengths are exact.
 
         Returns
         -------
         X, y : pandas.DataFrame
-            A copy of ``X``, and the columns ``length`` and ``completed``.
+            A copy of ``X``, and the columns ``length`` and ``completed``. With ``interval``, or
+            if the model was fitted to bounds, the columns are ``lower`` and ``upper``.
         """
-        frame, rng = self._read_X(X), simulation_generator(random_state)
+        check_number("interval", interval, above=0, optional=True)
+        frame = self._read_X(X)
+        rng = simulation_generator(random_state)
         watched = read_values_by_row(frame, follow_up, "follow_up", allow_infinite=True)
         require(watched, watched.to_numpy() >= 0, "is negative", "Give a time of zero or more.")
         entry = self._entry(frame)
         omega, pi = self._draw_indices(frame, self._workers(frame), rng)
-        length, last = draw_lengths_after(entry, omega, pi, rng), entry + watched.to_numpy()
-        y = {"length": np.minimum(length, last), "completed": (length < last).astype(np.int64)}
+        length = draw_lengths_after(entry, omega, pi, rng)
+        last = entry + watched.to_numpy()
+        if interval is None and not self._reads_bounds():
+            y = {"length": np.minimum(length, last), "completed": (length < last).astype(np.int64)}
+            return frame.copy(), pd.DataFrame(y, frame.index)
+        lower = upper = length
+        if interval is not None:
+            visits = np.maximum(np.ceil((length - entry) / interval), 1.0)
+            lower = entry + (visits - 1) * interval
+            upper = entry + visits * interval
+        y = {
+            "lower": np.minimum(lower, last),
+            "upper": np.where(length < last, np.minimum(upper, last), np.inf),
+        }
         return frame.copy(), pd.DataFrame(y, frame.index)

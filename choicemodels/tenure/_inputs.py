@@ -1,12 +1,12 @@
 """Reading job lengths, tenures and flags from columns and arguments."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from choicemodels.core import numeric, require
-from choicemodels.core._frames import SCALER_HINT, check_event_name
+from choicemodels.core._frames import SCALER_HINT, check_event_name, indicator
+from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 
@@ -18,8 +18,8 @@ def read_duration(frame: pd.DataFrame, name: str) -> FloatArray:
 
 
 def read_flag(frame: pd.DataFrame, name: str, meaning: str) -> BoolArray:
-    """Return a column of zeros and ones, where one marks ``meaning``."""
-    values = numeric(frame, name)
+    """Return a column of zeros and ones, where one marks ``meaning``; yes and no will do."""
+    values = indicator(frame, name)
     remedy = f"Use 1 for {meaning}, else 0. {SCALER_HINT}"
     require(frame[name], (values == 0) | (values == 1), "is not 0 or 1", remedy)
     return values == 1
@@ -39,7 +39,33 @@ def read_lengths(
     return values, ended
 
 
-def read_times(times: Any, argument: str, *, allow_infinite: bool = False) -> FloatArray:
+def notice_scaler(name: str, values: FloatArray) -> None:
+    """Warn if a column of times bears the mark of one of scikit-learn's scalers.
+
+    Scalers that centre a column make it negative, which is an error of its own.
+    """
+    some = values[:: 1 + len(values) // 2000]
+    twelfths = 12 * some
+    if len(np.unique(some)) < 4 or np.allclose(twelfths, np.round(twelfths), rtol=0, atol=1e-5):
+        return  # Whole years, quarters or months can have these marks by chance.
+    top = values.max()
+    is_mostly_zero = np.mean(values == 0) >= 0.5
+    marks = {
+        # Many values at one are a limit on the times, and no scaler's work.
+        "largest value": top if np.mean(values == top) < 0.25 else np.nan,
+        "standard deviation": values.std(),
+        "interquartile range": np.quantile(values, 0.75) if is_mostly_zero else np.nan,
+    }
+    for mark, size in marks.items():
+        if abs(size - 1) < 1e-7:
+            warn(
+                f"Column {name!r} holds times, but its {mark} is exactly 1, as after a scaler. The "
+                f"estimates are wrong unless all times are in one unit. {SCALER_HINT}"
+            )
+            return
+
+
+def read_times(times: ArrayLike, argument: str, *, allow_infinite: bool = False) -> FloatArray:
     """Return a number or a list of tenures as a vector."""
     values = np.atleast_1d(np.asarray(times, dtype=float))
     valid = (values >= 0) & (allow_infinite | np.isfinite(values))
@@ -49,7 +75,9 @@ def read_times(times: Any, argument: str, *, allow_infinite: bool = False) -> Fl
     return values
 
 
-def read_values_by_row(X: pd.DataFrame, values: Any, argument: str, **options: bool) -> pd.Series:
+def read_values_by_row(
+    X: pd.DataFrame, values: ArrayLike, argument: str, **options: bool
+) -> pd.Series:
     """Return a number, a value for each row, or the column that a string names."""
     if isinstance(values, str):
         return pd.Series(numeric(X, values, **options), X.index, name=values)

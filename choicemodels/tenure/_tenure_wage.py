@@ -1,34 +1,45 @@
 """The estimator of job lengths and wage growth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from choicemodels.core import Parameter, Problem, StructuralEstimator, estimator, numeric
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT
+from choicemodels.core._fit_checks import CheckData, FitCheck
 from choicemodels.core._frames import as_list, get_column
 from choicemodels.core._likelihood import MAX_ITER, TOL
-from choicemodels.core._panel import Panel, factorize
+from choicemodels.core._panel import Panel, factorize, time_in_years
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
+from choicemodels.core._starts import Start, keep_best, run_starts
+from choicemodels.core._state import Report, State
 from choicemodels.core._warnings import DataWarning, hold_warnings
 from choicemodels.numerics._types import FloatArray, IntArray
-from choicemodels.tenure._careers import by_worker, read_careers
-from choicemodels.tenure._first_passage import FirstPassageTenure, TenureLayout
-from choicemodels.tenure._inputs import read_duration, read_times, read_values_by_row
-from choicemodels.tenure._simulation import (
+from choicemodels.tenure._first_passage import FirstPassageTenure
+from choicemodels.tenure._inputs import notice_scaler, read_duration, read_times, read_values_by_row
+from choicemodels.tenure._jobs._fit import random_job_start, start_jobs
+from choicemodels.tenure._layout import TenureLayout, migrate_layout
+from choicemodels.tenure._wages._careers import by_worker, read_careers
+from choicemodels.tenure._wages._checks import career_checks
+from choicemodels.tenure._wages._contradictions import contradictions, rises_too_fast
+from choicemodels.tenure._wages._covariance import two_step_covariance
+from choicemodels.tenure._wages._equations import mean_surplus_growth
+from choicemodels.tenure._wages._parameters import SCALAR_PARAMETERS, SIGMA_BAR, to_coefficients
+from choicemodels.tenure._wages._sample import CareerSample
+from choicemodels.tenure._wages._simulation import (
     draw_histories,
     draw_wage_changes,
     history_columns,
     since_first,
 )
-from choicemodels.tenure._two_steps import CareerSample, SecondStep, first_problem
-from choicemodels.tenure._wages import mean_surplus_growth, to_coefficients
+from choicemodels.tenure._wages._two_steps import SecondStep, first_problem, random_wage_start
 
 
 @estimator
@@ -49,16 +60,19 @@ class TenureWageFGNLS(StructuralEstimator):
     unit, time : str or int, default="worker", "year"
         The columns with the worker and the time of the interview. Gaps may be uneven. Time has the
         unit of tenure; dates count in years.
-    job : str or int, default="job"
-        The column with the job's id, which may restart for each worker.
+    job : str, int or None, default="job"
+        The column with the job's id, which may restart for each worker. With None, a job continues
+        if tenure has not fallen and exceeds the time since the previous interview.
     tenure : str or int, default="tenure"
         The column with the time since the job began.
     length, completed : str or int, default="length", "completed"
         The columns with the job's final length, and with 1 if it ended then or 0 if it is censored.
-    features : list of str or int, optional
+        With ``length=None`` jobs' ends are not observed, and ``completed`` is not read: both steps
+        average over when each job ended.
+    features : list of str or int, or str, optional
         The covariates of the initial surplus and its drift, constant for each worker. None is every
         column without a role that is not in ``wage_features``.
-    wage_features : list of str or int, optional
+    wage_features : list of str or int, or str, optional
         The covariates of wage growth ``mu_z``, such as experience, which gives a quadratic profile
         in levels. Each is averaged over the two interviews. None is every column left over.
     use_move : str or int, optional
@@ -96,10 +110,10 @@ class TenureWageFGNLS(StructuralEstimator):
 
     unit: str | int = "worker"
     time: str | int = "year"
-    job: str | int = "job"
+    job: str | int | None = "job"
     tenure: str | int = "tenure"
-    length: str | int = "length"
-    completed: str | int = "completed"
+    length: str | int | None = "length"
+    completed: str | int | None = "completed"
     features: Sequence[str | int] | None = None
     wage_features: Sequence[str | int] | None = None
     use_move: str | int | None = None
@@ -119,6 +133,13 @@ class TenureWageFGNLS(StructuralEstimator):
         check_option("specification", self.specification, ("exact", "published"))
         check_option("first_step_error", self.first_step_error, (True, False))
         check_number("gap_tolerance", self.gap_tolerance, above=0)
+        if self.length is None and self.specification == "published":
+            raise ValueError(
+                "length=None cannot be combined with specification='published', whose equations "
+                "need each job's length. Use specification='exact'."
+            )
+        if self.completed is None and self.length is not None:
+            raise ValueError("completed=None needs length=None. Otherwise name its column.")
         if self.cov_type == "bootstrap" and not self.first_step_error:
             raise ValueError(
                 "The bootstrap repeats both steps, so it needs first_step_error=True. To hold the "
@@ -131,6 +152,11 @@ class TenureWageFGNLS(StructuralEstimator):
         first._check_arguments()
         if first.start is not None or first.fixed is not None or first.cluster is not None:
             raise ValueError("Give start, fixed and cluster to TenureWageFGNLS, not tenure_model.")
+        if as_list(first.equal):
+            raise ValueError(
+                "tenure_model cannot have equal=. Test the equality with wald_test, or hold the "
+                "parameters with fixed=."
+            )
         lists = [as_list(f) for f in (self.features, first.features) if f is not None]
         if lists and lists[0] != lists[-1]:
             raise ValueError("features differs from tenure_model's features. Give only one.")
@@ -140,19 +166,40 @@ class TenureWageFGNLS(StructuralEstimator):
         first = FirstPassageTenure() if self.tenure_model is None else clone(self.tenure_model)
         inherited = ("features", "max_iter", "tol", "random_state")
         first.set_params(**{n: getattr(self, n) for n in inherited if getattr(first, n) is None})
-        shared = ("unit", "cluster", "weight_type", "verbose")
+        shared = ("unit", "cluster", "weight_type", "missing", "n_jobs", "verbose")
         first.set_params(entry=None, **{name: getattr(self, name) for name in shared})
         terms = {block: self._terms(block) for block in ("omega", "pi")}
         first._layout = replace(self._layout, terms=terms, outcomes=None)
         return first
 
+    def _names(self, X: pd.DataFrame) -> dict[str, str]:
+        """Return the columns that are read, by role."""
+        unread = ["completed"] if self.length is None else []
+        roles = [role for role in self._roles if getattr(self, role) is not None]
+        return {r: self._column(X, getattr(self, r), r) for r in roles if r not in unread}
+
+    def _unread_history(self, X: pd.DataFrame) -> dict[str, str]:
+        """Return by role the columns that record jobs, though None says not to read them."""
+        names = {"job": "job", "length": "length", "completed": "completed"}
+        if isinstance(self.completed, str):
+            names["completed"] = self.completed
+        read = self._names(X)
+        unread = {role: name for role, name in names.items() if role not in read}
+        return {role: n for role, n in unread.items() if n in X and n not in read.values()}
+
+    def _role_columns(self, X: pd.DataFrame) -> list[str]:
+        cluster = [self._column(X, column, "cluster") for column in as_list(self.cluster)]
+        return [*self._names(X).values(), *cluster]
+
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
-        def others(listed: Any) -> list[str]:
-            taken = self._role_columns(X) + [
-                self._column(X, c, "features") for c in as_list(listed)
-            ]
+        def others(listed: Sequence[str | int] | None) -> list[str]:
+            taken = [*self._role_columns(X), *self._unread_history(X).values()]
+            taken += self._feature_columns(X, as_list(listed))
             return [name for name in X.columns if name not in taken]
 
+        names = self._names(X)
+        notice_scaler(names["time"], time_in_years(X, names["time"]))
+        notice_scaler(names["tenure"], read_duration(X, names["tenure"]))
         first = self._first_step()
         features = others(self.wage_features) if first.features is None else first.features
         for block in ("omega", "pi"):
@@ -160,6 +207,9 @@ class TenureWageFGNLS(StructuralEstimator):
         listed = others(features) if self.wage_features is None else self.wage_features
         self._learn_terms(X, "mu", listed)
         self._layout.seed = first._draw_seed()
+
+    def _migrate(self, state: State, version: int) -> None:
+        migrate_layout(state, version)
 
     def _layout_from_names(self, names: Sequence[str]) -> None:
         for block in ("omega", "pi", "mu"):
@@ -171,19 +221,12 @@ class TenureWageFGNLS(StructuralEstimator):
             *self._first_step()._parameters(),
             Parameter("mu_0", scale=0.1, block="mu"),
             *self._coefficients("mu", scale=0.1)[1:],
-            Parameter("gamma"),
-            Parameter("sigma_bar", scale=0.1),
-            Parameter("sigma_z", 0.0, closed=True, scale=0.1),
-            Parameter("sigma_u", 0.0, closed=True, scale=0.1),
+            *SCALAR_PARAMETERS,
         ]
 
     def _on_params(self) -> None:
         self.tenure_model_ = first = self._first_step()
         first._set_given(self._theta[: len(first._parameters())])
-
-    def _names(self, X: pd.DataFrame) -> dict[str, str]:
-        roles = [role for role in self._roles if role != "use_move" or self.use_move is not None]
-        return {role: self._column(X, getattr(self, role), role) for role in roles}
 
     def _worker_designs(self, X: pd.DataFrame, panel: Panel) -> dict[str, FloatArray]:
         designs = self._designs(X, "omega", "pi")
@@ -198,57 +241,94 @@ class TenureWageFGNLS(StructuralEstimator):
         if y is not None and y.shape[1] != 1:
             raise ValueError(f"y must be one column, the log wage, but it has {y.shape[1]}.")
         careers = read_careers(X, self._names(X), self.gap_tolerance)
-        panel, rows = careers.panel, careers.changes
+        panel = careers.panel
+        rows = careers.changes
         designs = {**self._worker_designs(X, panel), "mu": self._drift_design(X, panel, rows)}
         wage = np.zeros(len(X)) if y is None else numeric(y, y.columns[0])[panel.order]
-        rule, exact = self._first_step()._rule(), self.specification == "exact"
-        return CareerSample(careers, designs, wage[rows] - wage[rows - 1], rule, exact=exact)
+        change = wage[rows] - wage[rows - 1]
+        exact = self.specification == "exact"
+        return CareerSample(careers, designs, change, self._first_step()._rule(), exact=exact)
+
+    def _set_up(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[pd.DataFrame, pd.DataFrame, Problem, FloatArray]:
+        frame, outcomes, problem, given = super()._set_up(X, y, sample_weight)
+        careers = problem.sample.careers
+        for message in contradictions(careers, frame, self._names(frame), self.gap_tolerance):
+            self._complain(message, DataWarning)
+        return frame, outcomes, problem, given
 
     def _check_estimable(self, sample: CareerSample, weights: FloatArray) -> None:
         fixed = dict({} if self.fixed is None else self.fixed)
         if fixed.get("sigma_bar") == 0 and "gamma" not in fixed:
             raise ValueError("With sigma_bar fixed at 0, gamma is not identified. Fix it too.")
         sample.check_estimable(variances_free=not {"sigma_z", "sigma_u"} & set(fixed))
-        if (overlaps := sample.careers.gap < 0).any():
-            position = np.argmax(sample.careers.panel.unsort(overlaps))
-            self._complain(
-                f"In {overlaps.sum():,} moves the new job starts before the old one ends, by up to "
-                f"{-sample.careers.gap.min():.3g}, the first at position {position} among the rows "
-                "used. They are taken to adjoin. If this is rounding, raise gap_tolerance; "
-                "otherwise correct the lengths, or leave these moves out with use_move=.",
-                DataWarning,
-            )
 
     def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
-        return given  # Each step fills in its own, since the second's depend on the first.
+        """Fill in the first step. The second fills in its own, which depend on the first."""
+        sample = problem.sample
+        return np.r_[start_jobs(first_problem(problem), given[sample.first]), given[sample.second]]
 
-    def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
-        sample, jobs, first = problem.sample, first_problem(problem), self._first_step()
-        lengths = first._estimate(jobs, first._start(jobs, start[: sample.n_first]))
-        found = SecondStep(problem, lengths).estimate(
-            problem,
-            start,
-            max_iter=self.max_iter or MAX_ITER,
-            tol=TOL if self.tol is None else self.tol,
-            verbose=self.verbose,
-        )
+    def _random_start(
+        self, problem: Problem, default: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        lengths = random_job_start(first_problem(problem), default[problem.sample.first], rng)
+        return np.r_[lengths, random_wage_start(problem.sample, rng)]
+
+    def _default_n_init(self) -> int:
+        return self._first_step().n_init or 1
+
+    def _search(self, problem: Problem, given: FloatArray) -> Estimate:
+        """Keep the best first step by its likelihood, and then the best second step at that."""
+        sample = problem.sample
+        starts = self._starts(problem, given)
+        first = self._first_step()
+        first._report = Report()
+        for_jobs = [Start(start.origin, start.theta[sample.first]) for start in starts]
+        lengths = keep_best(first, run_starts(first, first_problem(problem), for_jobs))
+        tol = TOL if self.tol is None else self.tol
+        wages = SecondStep(problem, lengths, self.max_iter or MAX_ITER, tol, self.verbose)
+        found, ranking = wages.search(starts)
+
+        by_jobs = first.starts_[["loglik", "converged", "kept", "failure"]]
+        self.starts_ = ranking.table.join(by_jobs.add_suffix("_jobs"))
+        if len(starts) > 1:
+            for_wages = ranking.facts["Starts"].partition("of which ")[2]
+            for_wages = for_wages.replace("likelihood", "objective")
+            found.facts["Starts"] = (
+                f"{lengths.facts['Starts']} of job lengths; {for_wages} of wages"
+            )
+        found.notes += [f"For job lengths: {note}" for note in lengths.notes]
+        found.notes += [f"For wages: {note}" for note in ranking.notes]
+        self._describe(sample, found, lengths)
+        return found
+
+    def _describe(self, sample: CareerSample, found: Estimate, lengths: Estimate) -> None:
+        """Add to an estimate what the summary says about the panel and the result."""
         found.facts |= {
             "Specification": self.specification,
             "Jobs": lengths.facts["Jobs"],
             "Wage changes": f"{np.sum(~sample.moved):,} within jobs and {sample.moved.sum():,} "
             f"between; {sample.careers.n_unused_moves:,} moves left out",
         }
+        if fast := int(rises_too_fast(sample.careers, self.gap_tolerance).sum()):
+            found.facts["Tenure rises faster than time"] = f"in {fast:,} stays"
+        if self.job is None:
+            found.facts["Jobs"] += "; inferred from tenure"
         found.notes.append("The log-likelihood is the Gaussian quasi-likelihood of wage changes.")
         if not sample.use_products:
             found.notes.append("Too few jobs are seen three times for the lagged-product equation.")
-        if found.theta[-3] < 0:
+        if found.theta[SIGMA_BAR] < 0:
             self._complain(
                 "sigma_bar is negative: wages fall with the surplus, against the model, and gamma "
                 "has no meaning. Check the job histories, and leave out moves through unemployment "
                 "with use_move=.",
                 DataWarning,
             )
-        return found
+
+    def _fit_checks(self, data: CheckData) -> Iterable[FitCheck]:
+        ends_seen = self.length is not None
+        return career_checks(data, ends_seen=ends_seen, first_step_error=self.first_step_error)
 
     def _infer(
         self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem, estimate: Estimate
@@ -260,23 +340,27 @@ class TenureWageFGNLS(StructuralEstimator):
                 "sigma_bar is within three standard errors of zero, and gamma is a ratio with "
                 "sigma_bar below, so gamma's interval is unreliable. Report gamma * sigma_bar."
             )
-        first, n = self.tenure_model_, problem.sample.n_first
+        first = self.tenure_model_
+        part = problem.sample.first
         facts = self._report.facts
         first._report.facts = {name: facts[name] for name in ("Units used", "Units dropped")}
         first._report.n_units = self._report.n_units
         with hold_warnings():  # The whole model has given them already.
-            first._record(first_problem(problem), estimate.extra.first)
+            first._record(first_problem(problem), estimate.extra)
         # Its loglik_ is that of the panel's jobs, and only like likelihoods may be compared.
         first.score_kind_ += f"; fitted as a first step, {self._first_likelihood()}"
         first._report.status = {
             name: status for name, status in self._report.status.items() if name in first.params_
         }
         first._report.facts["Standard errors"] = "as in the two-step fit"
-        first._set_cov(self.cov_.to_numpy(copy=True)[:n, :n])
+        first._set_cov(self.cov_.to_numpy(copy=True)[part, part])
 
     def _first_likelihood(self) -> str:
         if self.specification == "published":
             return "by the published likelihood"
+        if self.length is None:
+            jobs = "inferred jobs" if self.job is None else "jobs"
+            return f"to {jobs} whose ends are not seen{self._moves_used()}"
         if self.tenure_model_.random_effects:
             return f"to whole jobs and the gaps between them{self._moves_used()}"
         return "given each job's first observed tenure"
@@ -288,12 +372,13 @@ class TenureWageFGNLS(StructuralEstimator):
         return "robust"
 
     def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
-        error = self.first_step_error
-        return estimate.extra.covariance(problem, estimate, kind, first_step_error=error)
+        return two_step_covariance(problem, estimate, kind, first_step_error=self.first_step_error)
 
     def _cov_label(self, kind: str) -> str:
         label = "Murphy-Topel" if self.first_step_error else "conditional on the first step"
-        return label + ", ignoring the correlation of a worker's wage changes" * (kind != "robust")
+        if kind != "robust":
+            label += ", ignoring the correlation of a worker's wage changes"
+        return label
 
     def _maximises_likelihood(self) -> bool:
         return False
@@ -315,11 +400,12 @@ class TenureWageFGNLS(StructuralEstimator):
             NaN at a worker's first interview, and for moves that ``use_move`` leaves out.
         """
         frame = self._read_X(X)
-        sample, expected = self._make_sample(frame, None), np.full(len(frame), np.nan)
+        sample = self._make_sample(frame, None)
+        expected = np.full(len(frame), np.nan)
         expected[sample.careers.changes] = sample.predict(self._theta)[0]
         return sample.careers.panel.unsort(expected)
 
-    def tenure_profile(self, X: Any, tenures: Any = range(21)) -> pd.DataFrame:
+    def tenure_profile(self, X: Any, tenures: ArrayLike = range(21)) -> pd.DataFrame:
         """Return the growth of the log wage over the outside wage in jobs that survive.
 
         Parameters
@@ -337,20 +423,20 @@ class TenureWageFGNLS(StructuralEstimator):
             have ended. It is also the sum of ``inside``, the rise of the wage itself over its
             trend, and ``outside``, the fall of the outside wage.
         """
-        frame, times = self._read_X(X), read_times(tenures, "tenures")
+        frame = self._read_X(X)
+        times = read_times(tenures, "tenures")
         if (unit := self._column(frame, self.unit, "unit")) in frame.columns:
             frame = frame[~pd.Index(factorize(get_column(frame, unit))[0]).duplicated()]
-        gamma, sigma_bar = self._theta[-4:-2]
-        drift, selection = sigma_bar * mean_surplus_growth(
-            self.tenure_model_._lengths(frame), times
-        )
+        gamma = self.params_["gamma"]
+        growth = mean_surplus_growth(self.tenure_model_._lengths(frame), times)
+        drift, selection = self.params_["sigma_bar"] * growth
         total = drift + selection
         columns = {"total": total, "drift": drift, "selection": selection}
         columns |= {"inside": (1 - gamma) * total, "outside": gamma * total}
         return pd.DataFrame(columns, pd.Index(times, name="tenure"))
 
     def simulate(
-        self, X: Any, *, random_state: Any = None, initial_wage: Any = 0.0
+        self, X: Any, *, random_state: Any = None, initial_wage: ArrayLike = 0.0
     ) -> tuple[pd.DataFrame, pd.Series]:
         """Draw whole careers, exactly, from each worker's first interview onwards.
 
@@ -375,14 +461,17 @@ class TenureWageFGNLS(StructuralEstimator):
         y : pandas.Series
             The log wage.
         """
-        frame, rng = self._read_X(X), simulation_generator(random_state)
-        names = self._names(frame)
+        frame = self._read_X(X)
+        rng = simulation_generator(random_state)
+        # Columns that are not read are redrawn too, or they would describe other careers.
+        names = self._names(frame) | self._unread_history(frame)
         panel = Panel.read(frame, names["unit"], names["time"], continuous=True)
         self._worker_designs(frame, panel)
         firsts = panel.order[panel.starts[:-1]]
         wages = read_values_by_row(frame, initial_wage, "initial_wage", allow_missing=True)
         first_wage = numeric(wages.iloc[firsts].to_frame(), str(wages.name))
-        workers, known = frame.iloc[firsts], names["tenure"] in frame.columns
+        workers = frame.iloc[firsts]
+        known = names["tenure"] in frame.columns
         tenure = read_duration(workers, names["tenure"]) if known else np.zeros(panel.n_units)
         omega, pi = self.tenure_model_._draw_indices(workers, np.arange(panel.n_units), rng)
         drawn = draw_histories(panel.time, panel.starts, tenure, omega, pi, rng)
@@ -392,7 +481,8 @@ class TenureWageFGNLS(StructuralEstimator):
         excess = pi - self.params_[f"pi[{INTERCEPT}]"]
         change = draw_wage_changes(drawn, panel, drift, omega, excess, coefficients, rng)
 
-        result, columns = frame.copy(), history_columns(drawn, panel)
+        result = frame.copy()
+        columns = history_columns(drawn, panel)
         for role in filter(names.__contains__, columns):
             result[names[role]] = columns[role]
         wage = first_wage[panel.unit_of_row] + since_first(change, panel)

@@ -32,4 +32,21 @@ CASES = [
         ),
         lag="tenure",
     ),
+    Case(
+        "tenure-intervals",
+        FirstPassageTenure(entry="entry", features=["schooling"]),
+        partial(make_jobs, 200, interval=0.25, random_state=0),
+        covariate="schooling",
+        lag="entry",
+    ),
+    Case(
+        "tenure-unseen",
+        TenureWageFGNLS(features=["schooling"], wage_features=[], length=None, job=None),
+        partial(make_careers, 200, years=4, params={"omega[intercept]": -0.5}, random_state=0),
+        covariate="schooling",
+        by_position=TenureWageFGNLS(
+            unit=0, time=1, job=None, tenure=3, length=None, features=[6], wage_features=[]
+        ),
+        lag="tenure",
+    ),
 ]

@@ -5,11 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from choicemodels.tenure import _passage as passage
 from choicemodels.tenure import surplus_moments
-from choicemodels.tenure._simulation import draw_histories
-from choicemodels.tenure._surplus import _log_outlasts, conditional_moments
-from choicemodels.tenure._unseen import count_moments, gap_jet
+from choicemodels.tenure._process import _passage as passage
+from choicemodels.tenure._process._endings import Ends
+from choicemodels.tenure._process._moments import conditional_moments
+from choicemodels.tenure._process._unseen import count_moments, gap_jet
+from choicemodels.tenure._wages._simulation import draw_histories
 
 TIMES = np.array([0.01, 0.3, 1.0, 7.0, 40.0])
 
@@ -42,7 +43,8 @@ def test_nothing_overflows():
     assert (passage.log_survivor(t, omega, pi) <= 0).all()
     t, omega, pi = t.ravel(), omega.ravel(), pi.ravel()
     for completed in (True, False):
-        found = conditional_moments(t / 2, t[None] / 4, omega, pi, t, np.full(len(t), completed))
+        ends = Ends.exact(t, np.full(len(t), completed))
+        found = conditional_moments(t / 2, t[None] / 4, omega, pi, ends)
         assert np.isfinite(found).all() and (found[:2] > 0).all()
         assert (found[1] <= 1.01 * t / 2).all()
 
@@ -108,7 +110,9 @@ def test_the_quick_survivor_is_the_careful_one_in_every_tail():
     t, y = np.logspace(-8, 3, 23), np.logspace(-9, 3, 49)
     for pi in (-300.0, -20.0, -1.0, 0.0, 0.14, 50.0):
         grid = t[:, None], np.tile(y, (len(t), 1)), np.full((len(t), 1), pi)
-        assert_allclose(_log_outlasts(*grid), passage.log_survivor(*grid), rtol=1e-10, atol=1e-10)
+        assert_allclose(
+            passage.quick_log_survivor(*grid), passage.log_survivor(*grid), rtol=1e-10, atol=1e-10
+        )
 
 
 def test_default_nodes_are_enough():
@@ -116,7 +120,11 @@ def test_default_nodes_are_enough():
     b = rng.uniform(0.1, 30, n)
     a = np.maximum(b - rng.choice([0.25, 1, 2], n), b / 10)
     length = b + rng.choice([0.0, 0.05, 1, 20], n)
-    job = np.exp(rng.normal(-1, 1, n)), rng.normal(0, 0.5, n), length, rng.random(n) < 0.5
+    job = (
+        np.exp(rng.normal(-1, 1, n)),
+        rng.normal(0, 0.5, n),
+        Ends.exact(length, rng.random(n) < 0.5),
+    )
     fine = conditional_moments(b, a[None], *job, n_nodes=300)
     assert_allclose(conditional_moments(b, a[None], *job), fine, rtol=2e-4, atol=2e-5)
 
@@ -128,8 +136,8 @@ def test_unseen_jobs_match_a_long_sum(omega, pi):
     p = np.exp(logs) / np.exp(logs).sum()
     arguments = np.array([[0.7], [omega], [pi]])
     expected = [p @ k, p @ (k - p @ k) ** 2]
-    assert_allclose(count_moments(*arguments)[:, 0], expected, rtol=1e-3, atol=1e-12)
-    assert gap_jet(*arguments)[0, 0] == pytest.approx(np.log(np.exp(logs).sum()), abs=1e-3)
+    assert_allclose(count_moments(*arguments)[:, 0], expected, rtol=1e-7, atol=1e-12)
+    assert gap_jet(*arguments)[0, 0] == pytest.approx(np.log(np.exp(logs).sum()), abs=1e-7)
 
 
 @pytest.mark.parametrize("pi", [-0.8, 1e-12, 0.5])

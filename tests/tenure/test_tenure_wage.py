@@ -12,8 +12,8 @@ from choicemodels import DataWarning, FirstPassageTenure, TenureWageFGNLS, load,
 from choicemodels.datasets import make_careers
 from choicemodels.plotting import plot_job_hazard, plot_tenure_profile, plot_wage_growth
 from choicemodels.tenure import surplus_moments
-from choicemodels.tenure._fgnls import WageSystem
-from choicemodels.tenure._wages import to_coefficients
+from choicemodels.tenure._wages._fgnls import WageSystem
+from choicemodels.tenure._wages._parameters import to_coefficients
 
 VALUES = {
     "omega[intercept]": np.log(0.5),
@@ -50,10 +50,9 @@ def assert_recovers(model, truth):
 
 def system_of(model, X, y):
     sample, theta = model._make_sample(X, y.to_frame()), model._theta
-    indices = sample.indices(theta)
-    regressors = sample.mix(theta, indices, sample.history_moments(indices))
+    regressors = sample.terms(theta).regressors
     system = WageSystem(sample.change, sample.moved, np.ones(len(sample.change)), regressors, True)
-    return system, to_coefficients(theta[sample.n_first :])[0]
+    return system, to_coefficients(theta[sample.second])[0]
 
 
 @pytest.fixture(scope="module")

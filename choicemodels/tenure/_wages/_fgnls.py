@@ -19,10 +19,21 @@ from choicemodels.core._parallel import progress
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, Maximum, maximize
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
-from choicemodels.tenure._wages import Regressors
-
-# A large change is 0.1 in a slope of the log wage, and 0.03 in one of its variances.
-COEFFICIENT_METRIC = (1e2, 1e2, 1e3, 1e3)
+from choicemodels.tenure._wages._equations import Regressors
+from choicemodels.tenure._wages._parameters import (
+    COEFFICIENT_METRIC,
+    GAMMA,
+    IN_MEAN,
+    INSIDE,
+    LOADINGS,
+    MU,
+    NOISE,
+    OUTSIDE,
+    SCALARS,
+    SIGMA_BAR,
+    VARIANCES,
+    WALK,
+)
 
 
 class _Equation(NamedTuple):
@@ -49,25 +60,32 @@ class WageSystem:
     use_products: bool
 
     def _equations(self, coefficients: FloatArray) -> Iterator[_Equation]:
-        r, y, pairs = self.regressors, self.change, self.regressors.pairs
+        r = self.regressors
+        y = self.change
         mean, variance, covariance = r.moments(coefficients)
-        inside, outside = coefficients[-4:-2]
+        inside, outside = coefficients[LOADINGS]
+        # The derivatives of inside^2, inside outside and outside^2.
         by_square = np.array([[2 * inside, outside, 0.0], [0.0, inside, 2 * outside]])
         residuals = np.array([y - mean, y * y - mean * mean - variance])
         slopes = np.zeros((2, len(coefficients), len(y)))
-        slopes[0, :-2], slopes[1, :-2] = r.level, 2 * mean * r.level
-        slopes[1, -4:-2] += by_square @ r.spread
-        slopes[1, -2], slopes[1, -1] = r.elapsed, 2.0
+        slopes[0, IN_MEAN] = r.level
+        slopes[1, IN_MEAN] = 2 * mean * r.level
+        slopes[1, LOADINGS] += by_square @ r.spread
+        slopes[1, WALK] = r.elapsed
+        slopes[1, NOISE] = 2.0
         for rows in (np.flatnonzero(~self.moved), np.flatnonzero(self.moved)):
-            u, slope = residuals.take(rows, axis=1), slopes.take(rows, axis=2)
+            u = residuals.take(rows, axis=1)
+            slope = slopes.take(rows, axis=2)
             yield self._partial_out(rows, u[:1], [slope[0]])
             yield self._partial_out(rows, u, list(slope))
         if self.use_products:
-            before, slope = pairs - 1, slopes.take(pairs, axis=2)
+            pairs = r.pairs
+            before = pairs - 1
+            slope = slopes.take(pairs, axis=2)
             product = y[pairs] * y[before] - mean[pairs] * mean[before] - covariance
             last = mean[before] * slope[0] + mean[pairs] * slopes[0].take(before, axis=1)
-            last[-4:-2] += by_square @ r.overlap
-            last[-1] = -1.0
+            last[LOADINGS] += by_square @ r.overlap
+            last[NOISE] = -1.0
             u = np.vstack([residuals.take(pairs, axis=1), product])
             yield self._partial_out(pairs, u, [*slope, last])
 
@@ -79,7 +97,8 @@ class WageSystem:
         inverse = np.linalg.pinv(unit) if np.isfinite(unit).all() else unit
         inverse = inverse / size / size[:, None]
         loadings = inverse @ gram[:-1, -1]
-        residual, slope = u[-1] - loadings @ u[:-1], slopes[-1]
+        residual = u[-1] - loadings @ u[:-1]
+        slope = slopes[-1]
         for loading, earlier in zip(loadings, slopes, strict=False):
             slope = slope - loading * earlier
         variance = (w * residual) @ residual / w.sum()
@@ -88,7 +107,9 @@ class WageSystem:
     def derivatives(self, coefficients: FloatArray) -> Derivatives:
         """Return the objective, ``J'V^-1 u`` and ``J'V^-1 J``, with ``V`` from these residuals."""
         k = len(coefficients)
-        value, gradient, curvature = 0.0, np.zeros(k), np.zeros((k, k))
+        value = 0.0
+        gradient = np.zeros(k)
+        curvature = np.zeros((k, k))
         for e in self._equations(coefficients):
             weighted = e.slope * (e.weights / e.variance)
             value -= 0.5 * e.weights.sum() * np.log(e.variance)
@@ -117,7 +138,8 @@ class WageSystem:
 
     def least_squares(self) -> FloatArray:
         """Return coefficients from the two mean equations, with the variance split evenly."""
-        root, level = np.sqrt(self.weights), self.regressors.level
+        root = np.sqrt(self.weights)
+        level = self.regressors.level
         size = np.sqrt(np.mean(level**2, axis=1)) + 1e-300
         mean = np.linalg.lstsq((level * root).T / size, self.change * root, rcond=None)[0] / size
         variance = np.average((self.change - mean @ level) ** 2, weights=self.weights)
@@ -133,26 +155,29 @@ def solve(
     The search is over ``gamma sigma_bar`` and the two variances. The coefficients are linear in
     these, so it passes through a ``sigma_bar`` of zero and can leave a variance of zero.
     """
-    free_gamma = bool(box.free[-4])
+    free_gamma = bool(box.free[GAMMA])
     linear = np.eye(len(given))
-    share = 0.0 if free_gamma else given[-4]
-    linear[-4:-2, -4:-2] = [[-1.0 * free_gamma, 1 - share], [1.0 * free_gamma, share]]
+    if free_gamma:
+        linear[LOADINGS, LOADINGS] = [[-1.0, 1.0], [1.0, 0.0]]
+    else:
+        linear[LOADINGS, LOADINGS] = [[0.0, 1 - given[GAMMA]], [0.0, given[GAMMA]]]
 
     def derivatives(point: FloatArray) -> Derivatives:
         value, gradient, curvature, _ = system.derivatives(linear @ point)
         return Derivatives(value, linear.T @ gradient, linear.T @ curvature @ linear, exact=True)
 
     def natural(point: FloatArray) -> FloatArray:
-        gamma = point[-4] / point[-3] if free_gamma else given[-4]
-        return np.where(box.free, np.r_[point[:-4], gamma, point[-3], np.sqrt(point[-2:])], given)
+        gamma = point[GAMMA] / point[SIGMA_BAR] if free_gamma else given[GAMMA]
+        theta = np.r_[point[MU], gamma, point[SIGMA_BAR], np.sqrt(point[VARIANCES])]
+        return np.where(box.free, theta, given)
 
     guess = system.least_squares()
-    guess[-4:-2] = guess[-3], guess[-4] + guess[-3]
-    bar = guess[-3] if np.isnan(given[-3]) else given[-3]
-    start = np.r_[given[:-4], given[-4] * bar, bar, given[-2:] ** 2]
+    guess[LOADINGS] = guess[OUTSIDE], guess[INSIDE] + guess[OUTSIDE]
+    sigma_bar = guess[SIGMA_BAR] if np.isnan(given[SIGMA_BAR]) else given[SIGMA_BAR]
+    start = np.r_[given[MU], given[GAMMA] * sigma_bar, sigma_bar, given[VARIANCES] ** 2]
     metric = box.metric.copy()
-    metric[-4:, -4:] = np.diag(COEFFICIENT_METRIC)
-    with progress(verbose, "FGNLS") as bar_of_progress:
+    metric[SCALARS, SCALARS] = COEFFICIENT_METRIC
+    with progress(verbose, "FGNLS") as bar:
         try:
             found = maximize(
                 derivatives,
@@ -160,7 +185,7 @@ def solve(
                 replace(box, metric=metric),
                 max_iter=max_iter,
                 tol=tol,
-                callback=bar_of_progress.update,
+                callback=bar.update,
             )
         except FloatingPointError:
             raise ValueError(

@@ -6,15 +6,16 @@ of a three-dimensional Brownian motion with drift ``pi``, whose starting directi
 Mises-Fisher distribution. Both can be drawn exactly at any times.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from choicemodels.core._panel import Panel
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
-from choicemodels.tenure._careers import lag
-from choicemodels.tenure._lengths import Lengths
-from choicemodels.tenure._passage import draw_lengths
+from choicemodels.tenure._jobs._lengths import draw_lengths_after
+from choicemodels.tenure._process._passage import draw_lengths
+from choicemodels.tenure._wages._careers import lag
+from choicemodels.tenure._wages._parameters import MU, SCALARS
 
 _MOST_JOBS = 20_000
 
@@ -29,17 +30,8 @@ class Histories(NamedTuple):
     surplus: FloatArray
 
 
-def draw_lengths_after(
-    entry: FloatArray, omega: FloatArray, pi: FloatArray, rng: np.random.Generator
-) -> FloatArray:
-    """Draw the lengths of jobs that are known to have survived to ``entry``."""
-    length = draw_lengths(omega, pi, rng)
-    if len(k := np.flatnonzero(length <= entry)):
-        length[k] = Lengths(np.log(omega[k]), pi[k], entry[k]).outlasted_by(1 - rng.random(len(k)))
-    return length
-
-
 def _first_position(omega: FloatArray, pi: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Draw a point at the distance omega from the origin, in a von Mises-Fisher direction."""
     pull = 2 * np.maximum(omega * pi, 1e-12)
     cosine = 1 + 2 * np.log1p(rng.random(len(omega)) * np.expm1(-pull)) / pull
     return omega * np.array([cosine, np.sqrt(np.maximum(1 - cosine**2, 0.0)), 0 * cosine])
@@ -58,9 +50,11 @@ def draw_histories(
     A job that has not ended by the worker's last interview is censored there.
     """
     counts = np.diff(starts)
-    job, tenure, length, surplus = np.zeros(len(time), np.int64), *np.zeros((3, len(time)))
+    job = np.zeros(len(time), np.int64)
+    tenure, length, surplus = np.zeros((3, len(time)))
     # Each worker's current job: its number, length, and the tenure and position last drawn.
-    number, age = np.zeros(len(counts), np.int64), np.zeros(len(counts))
+    number = np.zeros(len(counts), np.int64)
+    age = np.zeros(len(counts))
     end = draw_lengths_after(first_tenure, omega, pi, rng)
     position = _first_position(omega, pi, rng)
     for wave in range(counts.max()):
@@ -73,7 +67,8 @@ def draw_histories(
                 break
             k = i[moving]
             now[moving] -= end[k]
-            end[k], number[k] = draw_lengths(omega[k], pi[k], rng), number[k] + 1
+            end[k] = draw_lengths(omega[k], pi[k], rng)
+            number[k] += 1
             moving = moving[now[moving] > end[k]]
         else:
             raise ValueError(
@@ -81,13 +76,17 @@ def draw_histories(
                 "or check that time and the covariates have the units that the model expects."
             )
         k = i[moved]
-        age[k], position[:, k] = 0.0, _first_position(omega[k], pi[k], rng)
+        age[k] = 0.0
+        position[:, k] = _first_position(omega[k], pi[k], rng)
+        # A step of the bridge to the origin, or of the drifting motion if the job never ends.
         step = now - age[i]
         kept = np.maximum(1 - step / np.maximum(end[i] - age[i], 1e-300), 0.0)
         moved_to = kept * position[:, i] + np.sqrt(step * kept) * rng.standard_normal((3, len(i)))
         moved_to[0] += np.where(np.isinf(end[i]), pi[i] * step, 0.0)
-        age[i], position[:, i] = now, moved_to
-        job[rows], tenure[rows], length[rows] = number[i], now, end[i]
+        age[i] = tenure[rows] = now
+        position[:, i] = moved_to
+        job[rows] = number[i]
+        length[rows] = end[i]
         surplus[rows] = np.linalg.norm(moved_to, axis=0)
     completed = job < np.repeat(number, counts)
     length = np.where(completed, length, np.repeat(age, counts))
@@ -111,10 +110,11 @@ def draw_wage_changes(
     def change(values: np.ndarray) -> FloatArray:
         return np.diff(values, prepend=0) * (np.diff(panel.unit, prepend=-1) == 0)
 
-    inside, outside, walk, noise = coefficients[-4:]
-    elapsed, shocks = change(panel.time), rng.standard_normal((2, len(drift)))
+    inside, outside, walk, noise = coefficients[SCALARS]
+    elapsed = change(panel.time)
+    shocks = rng.standard_normal((2, len(drift)))
     return (
-        (drift @ coefficients[:-4] + outside * excess[panel.unit]) * elapsed
+        (drift @ coefficients[MU] + outside * excess[panel.unit]) * elapsed
         + inside * change(drawn.surplus)
         + outside * omega[panel.unit] * change(drawn.job)
         + np.sqrt(walk * elapsed) * shocks[0]
@@ -128,7 +128,7 @@ def since_first(steps: np.ndarray, panel: Panel) -> np.ndarray:
     return panel.unsort(total - total[panel.starts[panel.unit]])
 
 
-def history_columns(drawn: Histories, panel: Panel) -> dict[str, Any]:
+def history_columns(drawn: Histories, panel: Panel) -> dict[str, np.ndarray | int]:
     """Return the columns that record drawn careers, by role and in row order."""
     return {
         "job": 1 + since_first(drawn.job != lag(drawn.job), panel),

@@ -1,0 +1,6 @@
+"""Job lengths: all of `FirstPassageTenure`, and the first step of `TenureWageFGNLS`.
+
+``_outcomes`` reads ``y``, ``_likelihood`` scores it, and ``_fit`` finds the maximum. ``_effects``
+integrates over worker effects. ``_lengths`` gives the fitted curves, and ``_hazard`` compares them
+with the data.
+"""
