@@ -10,9 +10,10 @@ from choicemodels import FirstPassageTenure, TenureWageFGNLS
 from choicemodels.datasets import make_careers, make_jobs
 
 
-def both_steps(workers, scale):
+def both_steps(workers, scale, **options):
     X, y = make_careers(round(workers * scale), random_state=0)
-    return partial(TenureWageFGNLS(features=["schooling"], wage_features=[]).fit, X, y)
+    model = TenureWageFGNLS(features=["schooling"], wage_features=[], **options)
+    return partial(model.fit, X, y)
 
 
 def job_lengths(scale):
@@ -58,6 +59,12 @@ BENCHMARKS = [
         partial(both_steps, 100_000),
         seconds=66,
         megabytes=2000,
+    ),
+    Benchmark(
+        "tenure-unseen-8k",
+        "TenureWageFGNLS from tenure alone, with Murphy-Topel errors, 8,000 workers over 12 years",
+        partial(both_steps, 8000, length=None, job=None),
+        seconds=10.0,
     ),
     Benchmark(
         "tenure-jobs-30k",

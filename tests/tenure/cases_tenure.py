@@ -33,13 +33,6 @@ CASES = [
         lag="tenure",
     ),
     Case(
-        "tenure-intervals",
-        FirstPassageTenure(entry="entry", features=["schooling"]),
-        partial(make_jobs, 200, interval=0.25, random_state=0),
-        covariate="schooling",
-        lag="entry",
-    ),
-    Case(
         "tenure-unseen",
         TenureWageFGNLS(features=["schooling"], wage_features=[], length=None, job=None),
         partial(make_careers, 200, years=4, params={"omega[intercept]": -0.5}, random_state=0),

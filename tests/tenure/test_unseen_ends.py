@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from choicemodels import DataWarning, FirstPassageTenure, TenureWageFGNLS
+from choicemodels import DataWarning, FirstPassageTenure, TenureWageFGNLS, load, save
 from choicemodels.datasets import make_careers, make_jobs
 from choicemodels.plotting import plot_job_hazard
 from tests.tenure.test_first_passage import given, jobs_model
@@ -57,6 +57,18 @@ def test_bad_bounds_are_named(lower, upper, message):
     y = pd.DataFrame({"lower": [1.0, lower], "upper": [2.0, upper]})
     with pytest.raises(ValueError, match=message):
         FirstPassageTenure(entry="entry").fit(pd.DataFrame({"entry": [0.0, 0.5]}), y)
+
+
+def test_intervals_work_with_the_other_members(tmp_path):
+    X, y = make_jobs(200, interval=0.25, random_state=0)
+    model = jobs_model().fit(X, y)
+    save(model, tmp_path / "model")
+    assert load(tmp_path / "model").score(X, y.to_numpy()) == pytest.approx(model.loglik_ / 200)
+    drawn = jobs_model(cov_type="bootstrap", n_bootstrap=50, random_state=0).fit(X, y)
+    assert_allclose(drawn.std_errors_, model.std_errors_, rtol=3 / np.sqrt(2 * 50))
+    assert model.score_kind_ != jobs_model().fit(*make_jobs(200, random_state=0)).score_kind_
+    with pytest.raises(ValueError, match="name them lower and upper"):
+        jobs_model().fit(X, y.to_numpy())
 
 
 def test_the_first_step_by_hand():

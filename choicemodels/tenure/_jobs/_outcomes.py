@@ -44,9 +44,21 @@ def read_ends(y: pd.DataFrame, entry: FloatArray) -> Ends:
     names = outcome_columns(list(y.columns))
     if names == BOUNDS:
         return _read_bounds(y, entry)
+    if len(names) == 2 and "completed" not in names and _look_like_bounds(y[names]):
+        raise ValueError(
+            f"Column {names[1]!r} is not 0 or 1, and is never below {names[0]!r}. If the two are "
+            "bounds on a length, name them lower and upper."
+        )
     length, completed = read_lengths(y, names[0], names[1] if len(names) > 1 else None)
     require(y[names[0]], length >= entry, "is less than the tenure at entry", _BEFORE_ENTRY)
     return Ends.exact(length, completed)
+
+
+def _look_like_bounds(y: pd.DataFrame) -> bool:
+    if not all(dtype.kind in "iuf" for dtype in y.dtypes):
+        return False
+    first, second = y.to_numpy(dtype=float, na_value=np.nan).T
+    return bool((second >= first).all() and second.max() > 1)
 
 
 def _read_bounds(y: pd.DataFrame, entry: FloatArray) -> Ends:
