@@ -59,12 +59,16 @@ def count_moment_conditions(
     check_option("covariates", covariates, (False, True))
     n_periods = int(n_periods)
     check_memory(8.0 * 16**n_periods, "Counting the moment conditions", "Use fewer periods.")
-    n_histories, rng = 4**n_periods, np.random.default_rng(0)
-    basis, pivots = np.zeros((n_histories, n_histories), np.int64), np.zeros(n_histories, np.int64)
+    n_histories = 4**n_periods
+    rng = np.random.default_rng(0)
+    basis = np.zeros((n_histories, n_histories), np.int64)
+    pivots = np.zeros(n_histories, np.int64)
     # The exponentials of the effects, rho, kappa, the gammas, and each period's two indices.
     point = rng.integers(1, _PRIME, 8 + 2 * n_periods)
     point[8:] = point[8:] if covariates else 1
-    rank, ranks = 0, []
+    # The span's rank as the effects vary, then rho too, and then every parameter.
+    rank = 0
+    ranks = []
     for n_varied in (2, 3, len(point) if covariates else 8):
         # A random point that adds nothing to the span shows, almost surely, that none would.
         misses = 0
@@ -72,7 +76,8 @@ def count_moment_conditions(
             point[:n_varied] = rng.integers(1, _PRIME, n_varied)
             row = _history_probabilities(point.tolist(), n_periods, fixed_effects == "household")
             grew = _extend(basis, pivots, rank, row)
-            rank, misses = rank + grew, 0 if grew else misses + 1
+            rank += grew
+            misses = 0 if grew else misses + 1
             if grew:
                 basis[rank - 1] = row * pow(int(row[pivots[rank - 1]]), -1, _PRIME) % _PRIME
         ranks.append(rank)

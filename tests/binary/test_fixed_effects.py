@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 import choicemodels as cm
-from choicemodels.binary._six_moments import SixMoments
+from choicemodels.binary._fixed._moments._six_moments import SixMoments
 from choicemodels.datasets import make_dynamic_joint_binary, make_joint_binary
 from tests.binary.brute_force import GAMMAS, PAIRS, all_histories, as_panel, dynamic, probabilities
 

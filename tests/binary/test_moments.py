@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from choicemodels.binary import count_moment_conditions
-from choicemodels.binary._effects import Effects
-from choicemodels.binary._projected import ProjectedScore
-from choicemodels.binary._six_moments import SixMoments
+from choicemodels.binary._fixed._moments._projected import ProjectedScore
+from choicemodels.binary._fixed._moments._six_moments import SixMoments
+from choicemodels.binary._fixed._sample import HOUSEHOLD
+from choicemodels.binary._fixed._working import WorkingDistribution
 from tests.binary.brute_force import GAMMAS, PAIRS, all_histories, as_panel, given, probabilities
 
 TABLE_9 = {
@@ -54,7 +55,8 @@ def projected_scores(params, effects, initial, x):
     model = given(params, effects)
     sample = model._make_sample(*as_panel(initial, all_histories(len(x)), {"x": x}))
     windows, counts = sample.histories.windows(len(x))
-    score = ProjectedScore(windows, Effects.standard(sample.n_effects), rho_only=False)
+    kind = sample.effect_kind
+    score = ProjectedScore(windows, kind, WorkingDistribution.standard(kind), rho_only=False)
     return (counts @ score(model._theta))[sample.kind]
 
 
@@ -87,7 +89,8 @@ def test_projected_score_equals_the_exact_projection():
     def p(effect, rho):
         return probabilities(initial, np.full((3, 1), effect) + [-0.25, 0.25], gamma, rho)
 
-    _, prior, points = Effects.standard(1).grid(9)
+    grid = WorkingDistribution.standard(HOUSEHOLD).grid(9)
+    prior, points = grid.prior, grid.shocks
     q, up, down = (prior @ [p(a, rho + step) for a in points[0]] for step in (0, 1e-5, -1e-5))
     columns = np.array([p(a, rho) / np.sqrt(q) for a in np.linspace(-7, 6, 80)])
     rest = np.linalg.svd(columns / np.linalg.norm(columns, axis=1)[:, None])[2][19:]

@@ -8,7 +8,8 @@ of the first two conditions is squared, and ``m_3`` of the second has another le
 import numpy as np
 from scipy import sparse
 
-from choicemodels.binary._histories import Histories
+from choicemodels.binary._model._cells import GAMMAS
+from choicemodels.binary._model._histories import Histories
 from choicemodels.numerics._types import FloatArray, IntArray
 
 RHO_RANGE = (-2.0, 4.0)
@@ -32,6 +33,8 @@ def _coefficients(levels: FloatArray, P: float, a: IntArray, b: IntArray) -> Flo
 
     ``levels`` are the exponentials of ``gamma_11, gamma_12, gamma_21, gamma_22`` and ``kappa``.
     """
+    # The appendix's Gamma_11, Gamma_12, Gamma_21, Gamma_22 and B. The letters u to x name the
+    # polynomials in conditions 1 and 2, 3, 4, and 5 and 6.
     p, q, r, s, B = levels
     C = B + 1
     u1 = q * (-B * r * s**2 + C * s + p * (r * s * (B * s - C) + 1) - 1)
@@ -110,13 +113,16 @@ class SixMoments:
         windows, counts = histories.windows(3)
         matches = (windows.cell.reshape(-1, 1, 1, 3) == _CELLS).all(axis=3)
         used = np.flatnonzero(matches.any(axis=(1, 2)))
-        self.matches, self.counts = matches[used], sparse.csr_array(counts[:, used])
-        self.initial, self.g = windows.initial[used], windows.covariates.g[windows.starts[used]]
+        self.matches = matches[used]
+        self.counts = sparse.csr_array(counts[:, used])
+        self.initial = windows.initial[used]
+        self.x_gamma = windows.covariates.x_gamma[windows.starts[used]]
+        self.positions = np.array([windows.covariates.where[b] for b in (*GAMMAS, "kappa")])
 
     def __call__(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the intercepts and slopes of the moments in ``exp(rho)``, at these gammas."""
-        width, n = self.g.shape[1], len(self.g)
-        levels = np.exp(np.clip(theta[: 5 * width].reshape(5, width) @ self.g.T, -25, 25))
+        n = len(self.x_gamma)
+        levels = np.exp(np.clip(theta[self.positions] @ self.x_gamma.T, -25, 25))
         at = np.zeros((2, n, 4, 6))
         for P in (0, 1):
             m = _coefficients(levels, P, self.initial >> 1, self.initial & 1)
@@ -131,7 +137,8 @@ def solve_rho(
 
     Each moment is weighted by the inverse of its variance at ``rho = 0``, unless that is zero.
     """
-    share, at_zero = weights / weights.sum(), intercepts + slopes
+    share = weights / weights.sum()
+    at_zero = intercepts + slopes
     variance = share @ (at_zero - share @ at_zero) ** 2
     combination = np.divide(share @ slopes, variance, out=np.zeros(24), where=variance > 1e-24)
     curvature = combination @ (share @ slopes)

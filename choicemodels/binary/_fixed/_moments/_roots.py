@@ -40,6 +40,10 @@ def find_root(
     """
     theta = start
     total, variance = equations(theta)
+    if not (np.isfinite(total).all() and np.isfinite(variance).all()):
+        raise ValueError(
+            "The moments are not finite at the starting values. Change start= or fixed=."
+        )
     values, vectors = np.linalg.eigh(box.basis().T @ variance @ box.basis())
     # In these coordinates the variance starts as the identity. Directions without any are left out.
     live = values > max(1e-7, 1e-13 * values.max())
@@ -48,23 +52,27 @@ def find_root(
     def standardised(
         total: FloatArray, variance: FloatArray
     ) -> tuple[FloatArray, FloatArray, float]:
-        g, v = basis.T @ total, basis.T @ variance @ basis + 1e-12 * np.eye(basis.shape[1])
-        return g, v, float(np.sqrt(abs(g @ np.linalg.solve(v, g))))
+        gap = basis.T @ total
+        spread = basis.T @ variance @ basis + 1e-12 * np.eye(basis.shape[1])
+        return gap, spread, float(np.sqrt(abs(gap @ np.linalg.solve(spread, gap))))
 
-    g, slope, distance = standardised(total, variance)
-    radius, path, idle = 1.0, [(theta, distance)], 0
+    gap, slope, distance = standardised(total, variance)
+    radius = 1.0
+    path = [(theta, distance)]
+    idle = 0  # The steps in a row that came no closer.
     for _ in range(max_iter):
         gone = theta - start
         if distance <= tol or radius < 1e-12 or gone @ box.metric @ gone > _FARTHEST**2:
             break
         if idle >= 3 and distance <= _PRECISION_FLOOR:
             break
-        step = np.linalg.lstsq(slope, g, rcond=1e-12)[0]
-        if not g @ step > 0:
+        step = np.linalg.lstsq(slope, gap, rcond=1e-12)[0]
+        if not gap @ step > 0:
             slope = standardised(total, variance)[1]
-            step = np.linalg.solve(slope, g)
+            step = np.linalg.solve(slope, gap)
         length = float(np.sqrt((basis @ step) @ box.metric @ (basis @ step)))
-        step, length = step * min(1.0, radius / length), min(length, radius)
+        step = step * min(1.0, radius / length)
+        length = min(length, radius)
         point = theta + basis @ step
         there = equations(point)
         callback()
@@ -72,10 +80,13 @@ def find_root(
             radius = length / 4
             continue
         new, _, new_distance = standardised(*there)
-        slope = slope + np.outer(g - new - slope @ step, step) / (step @ step)
+        slope = slope + np.outer(gap - new - slope @ step, step) / (step @ step)
         idle = 0 if new_distance < distance else idle + 1
-        if new @ new < g @ g or new @ step > 0:
-            theta, (total, variance), g, distance = point, there, new, new_distance
+        if new @ new < gap @ gap or new @ step > 0:
+            theta = point
+            total, variance = there
+            gap = new
+            distance = new_distance
             radius = min(1.0, max(radius, 2 * length))
             path.append((theta, distance))
         else:

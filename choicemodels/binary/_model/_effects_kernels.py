@@ -28,19 +28,25 @@ def mix_histories(
     by each row's ``z1, z2, rho``, and ``slopes[i, k, m]`` that by the loading of equation ``k`` on
     coordinate ``m`` of the ``points``.
     """
-    size, longest = len(prior), 0
+    size = len(prior)
+    longest = 0
     for i in range(len(starts) - 1):
         longest = max(longest, starts[i + 1] - starts[i])
     posterior = np.empty(size)
     inverse = np.empty((longest, size))
     for i in range(len(starts) - 1):
-        first, value, total = starts[i], 0.0, 1.0
+        # The posterior is rescaled in each row, so `total` is that row's probability.
+        first = starts[i]
+        value = 0.0
+        total = 1.0
         for j in range(size):
             posterior[j] = prior[j]
         for row in range(first, starts[i + 1]):
             p0, p1, p2, p3 = odds[0, row], odds[1, row], odds[2, row], odds[3, row]
-            y, t = cell[row], row - first
-            scale, total = odds[y, row] / total, 0.0
+            y = cell[row]
+            t = row - first
+            scale = odds[y, row] / total
+            total = 0.0
             for j in range(size):
                 inverse[t, j] = 1 / (
                     p0 + p1 * factors[1, j] + p2 * factors[2, j] + p3 * factors[3, j]
@@ -50,18 +56,25 @@ def mix_histories(
                 total += posterior[j]
             value += math.log(total)
         values[i] = value
-        s11, s12, s21, s22 = 0.0, 0.0, 0.0, 0.0
+
+        # The score is the posterior mean of each outcome less its probability.
+        s11 = s12 = s21 = s22 = 0.0
         for row in range(first, starts[i + 1]):
             p1, p2, p3 = odds[1, row], odds[2, row], odds[3, row]
-            y1, y2, t = float(cell[row] >> 1), float(cell[row] & 1), row - first
-            sum_1, sum_2, sum_3 = 0.0, 0.0, 0.0
+            y1, y2 = float(cell[row] >> 1), float(cell[row] & 1)
+            t = row - first
+            sum_1 = sum_2 = sum_3 = 0.0
             for j in range(size):
                 both = p3 * factors[3, j] * inverse[t, j]
                 e1 = posterior[j] * (y1 - both - p2 * factors[2, j] * inverse[t, j])
                 e2 = posterior[j] * (y2 - both - p1 * factors[1, j] * inverse[t, j])
-                sum_1, sum_2, sum_3 = sum_1 + e1, sum_2 + e2, sum_3 + posterior[j] * both
-                s11, s12 = s11 + e1 * points[0, j], s12 + e1 * points[1, j]
-                s21, s22 = s21 + e2 * points[0, j], s22 + e2 * points[1, j]
+                sum_1 += e1
+                sum_2 += e2
+                sum_3 += posterior[j] * both
+                s11 += e1 * points[0, j]
+                s12 += e1 * points[1, j]
+                s21 += e2 * points[0, j]
+                s22 += e2 * points[1, j]
             errors[0, row], errors[1, row] = sum_1 / total, sum_2 / total
             errors[2, row] = y1 * y2 - sum_3 / total
         slopes[i, 0, 0], slopes[i, 0, 1] = s11 / total, s12 / total

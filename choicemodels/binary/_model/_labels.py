@@ -9,14 +9,17 @@ import pandas as pd
 from choicemodels.core import _frames
 from choicemodels.numerics._types import IntArray
 
-
-def check_two_columns(y: pd.DataFrame) -> None:
-    """Raise unless ``y`` has a column for each outcome."""
-    if y.shape[1] != 2:
-        raise ValueError(f"y must have two columns, one for each outcome, but has {y.shape[1]}.")
+Label = str | int | float
 
 
-def learn_labels(series: pd.Series) -> list[Any]:
+def check_columns(y: pd.DataFrame, n_outcomes: int | None = None) -> None:
+    """Raise unless ``y`` has a column for each outcome, of which there may be one or two."""
+    if y.shape[1] not in ((1, 2) if n_outcomes is None else (n_outcomes,)):
+        wanted = {None: "one or two columns", 1: "one column", 2: "two columns"}[n_outcomes]
+        raise ValueError(f"y must have {wanted}, one for each outcome, but has {y.shape[1]}.")
+
+
+def learn_labels(series: pd.Series) -> list[Label]:
     """Return an outcome's labels, the positive one second: the later category, or the larger."""
     _frames.require_present(series)
     if _frames.is_text(series):
@@ -43,7 +46,7 @@ def learn_labels(series: pd.Series) -> list[Any]:
     return sorted(labels)
 
 
-def encode(series: pd.Series, labels: Sequence[Any]) -> IntArray:
+def encode(series: pd.Series, labels: Sequence[Label]) -> IntArray:
     """Return one where a column has the positive label, and zero where it has the other."""
     _frames.require_present(series)
     plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
@@ -58,15 +61,16 @@ def encode(series: pd.Series, labels: Sequence[Any]) -> IntArray:
     return positive.view(np.int8)
 
 
-def decode(values: IntArray, labels: Sequence[Any]) -> Any:
+def decode(values: IntArray, labels: Sequence[Any]) -> np.ndarray | pd.Categorical:
     """Return a column of labels from which `learn_labels` finds the same positive one."""
     if labels[0] > labels[1]:
         return pd.Categorical.from_codes(values, list(labels))
     return np.array(labels)[values]
 
 
-def joint_labels(labels: Sequence[Sequence[Any]]) -> np.ndarray:
-    """Return the two labels of each of the four cells."""
+def joint_labels(labels: Sequence[Sequence[Label]]) -> np.ndarray:
+    """Return ``classes_``: the two labels of each of the four cells, or one outcome's labels."""
     kinds = {type(label) for pair in labels for label in pair}
     plain = kinds in ({bool}, {int}, {float}, {int, float})
-    return np.array([[a, b] for a in labels[0] for b in labels[1]], dtype=None if plain else object)
+    classes = labels[0] if len(labels) == 1 else [[a, b] for a in labels[0] for b in labels[1]]
+    return np.array(classes, dtype=None if plain else object)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from choicemodels.binary._model import add_lag_effects, draw_cells
+from choicemodels.binary._model._cells import add_lag_effects, draw_cells
 from choicemodels.core._panel import Panel
 from choicemodels.numerics._types import FloatArray, IntArray
 
@@ -16,8 +16,10 @@ def roll_forward(
 
     The periods in a gap are drawn too, with the covariates of the row that ends it.
     """
-    cell, lag = np.empty(len(panel.unit), np.int8), np.empty(len(panel.unit), np.int8)
-    rows, state = panel.starts[:-1], initial.copy()
+    cell = np.empty(len(panel.unit), np.int8)
+    lag = np.empty(len(panel.unit), np.int8)
+    rows = panel.starts[:-1]
+    state = initial.copy()
     missed = np.minimum(np.diff(panel.time, prepend=0) - 1, _LONGEST_GAP)
     missed[rows] = 0
 
@@ -28,7 +30,9 @@ def roll_forward(
         for period in range(missed[rows].max()):
             away = missed[rows] > period
             state[away] = draw(rows[away], state[away])
-        lag[rows], cell[rows] = state, draw(rows, state)
-        rows = rows[rows + 1 < panel.starts[panel.unit[rows] + 1]]
-        rows, state = rows + 1, cell[rows]
+        lag[rows] = state
+        cell[rows] = draw(rows, state)
+        going_on = rows[rows + 1 < panel.starts[panel.unit[rows] + 1]]
+        state = cell[going_on]
+        rows = going_on + 1
     return cell, lag

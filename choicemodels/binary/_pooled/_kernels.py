@@ -1,6 +1,6 @@
 """The sums of products behind the pooled likelihood's Hessian and its clustered scores."""
 
-from choicemodels.binary._effects_kernels import REASSOCIATE
+from choicemodels.binary._model._effects_kernels import REASSOCIATE
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._types import FloatArray, IntArray
 

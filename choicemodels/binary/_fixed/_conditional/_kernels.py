@@ -10,6 +10,7 @@ from choicemodels.numerics._types import FloatArray, IntArray
 # A node of the dynamic recursion describes a set of histories: the log of their total weight, the
 # means of the five statistics that multiply the gammas and kappa, and their covariance's triangle.
 NODE = 1 + 5 + 15
+LOG_WEIGHT, MEANS, TRIANGLE = 0, slice(1, 6), slice(6, NODE)
 
 
 @kernel
@@ -23,12 +24,14 @@ def static_conditional(
     values: FloatArray,
     scores: FloatArray,
     information: FloatArray,
+    expected: FloatArray,
 ) -> None:
     """Fill in each unit's likelihood given its two totals, and add up the information.
 
     ``index`` has the columns ``z1, z2, rho``, and ``edges`` splits ``design`` among them. A
     backward pass finds the weight of all the ways to reach the totals from each pair of counts.
-    That makes the counts a Markov chain, and a forward pass finds the statistics' moments on it.
+    That makes the counts a Markov chain, and a forward pass finds the statistics' moments on it,
+    and each row's ``expected`` cell.
     """
     size = design.shape[1]
     step = np.empty((4, size))
@@ -36,13 +39,20 @@ def static_conditional(
     logs = np.empty(4)
     share = np.empty(4)
     for i in range(len(starts) - 1):
-        first, length = starts[i], starts[i + 1] - starts[i]
-        n1, n2, observed = 0, 0, 0.0
+        first = starts[i]
+        length = starts[i + 1] - first
+        n1 = n2 = 0
+        observed = 0.0
         for row in range(first, first + length):
             y1, y2 = cell[row] >> 1, cell[row] & 1
-            n1, n2 = n1 + y1, n2 + y2
+            n1 += y1
+            n2 += y2
             observed += y1 * index[row, 0] + y2 * index[row, 1] + y1 * y2 * index[row, 2]
-        rest = np.full((length + 1, n1 + 2, n2 + 2), -np.inf)
+
+        # `rest` is the log-weight of the ways on from the counts (a, b), and `move` their shares.
+        rest = np.empty((length + 1, n1 + 2, n2 + 2))
+        for k in range(rest.size):
+            rest.flat[k] = -np.inf
         move = np.empty((length, n1 + 1, n2 + 1, 4))
         rest[length, n1, n2] = 0.0
         for t in range(length - 1, -1, -1):
@@ -53,7 +63,8 @@ def static_conditional(
                     logs[1] = rest[t + 1, a, b + 1] + z2
                     logs[2] = rest[t + 1, a + 1, b] + z1
                     logs[3] = rest[t + 1, a + 1, b + 1] + z1 + z2 + rho
-                    top, total = max(logs[0], logs[1], logs[2], logs[3]), 0.0
+                    top = max(logs[0], logs[1], logs[2], logs[3])
+                    total = 0.0
                     for c in range(4):
                         share[c] = math.exp(logs[c] - top) if logs[c] > -np.inf else 0.0
                         total += share[c]
@@ -64,10 +75,13 @@ def static_conditional(
 
         # Statistics are measured from the observed ones, so their mean is minus the score. The
         # last entry of `mass` is a pair of counts' probability; the others, that times the means.
-        mass = np.zeros((2, n1 + 1, n2 + 1, size + 1))
+        mass = np.empty((2, n1 + 1, n2 + 1, size + 1))
+        for k in range(mass.size):
+            mass.flat[k] = 0.0
         mass[0, 0, 0, size] = 1.0
         for t in range(length):
-            row, now = first + t, t % 2
+            row = first + t
+            now = t % 2
             y = cell[row]
             for c in range(4):
                 share[c] = 0.0
@@ -81,7 +95,8 @@ def static_conditional(
                     for c in range(4):
                         p = move[t, a, b, c]
                         if p > 0:
-                            a2, b2, flow = a + (c >> 1), b + (c & 1), p * mass[now, a, b, size]
+                            a2, b2 = a + (c >> 1), b + (c & 1)
+                            flow = p * mass[now, a, b, size]
                             share[c] += flow
                             mass[1 - now, a2, b2, size] += flow
                             for k in range(size):
@@ -91,6 +106,7 @@ def static_conditional(
                     for k in range(size + 1):
                         mass[now, a, b, k] = 0.0
             for c in range(4):
+                expected[row, c] = share[c]
                 if c != y:
                     for k in range(size):
                         factor = weights[i] * step[c, k]
@@ -106,7 +122,8 @@ def static_conditional(
 @kernel
 def _merge(parts: FloatArray, count: int, merged: FloatArray, into: int) -> None:
     """Write the node of the union of the first ``count`` of ``parts``, which are overwritten."""
-    top, total = -np.inf, 0.0
+    top = -np.inf
+    total = 0.0
     for j in range(count):
         top = max(top, parts[j, 0])
     for k in range(NODE):
@@ -119,6 +136,7 @@ def _merge(parts: FloatArray, count: int, merged: FloatArray, into: int) -> None
         parts[j, 0] /= total
         for k in range(1, NODE):
             merged[into, k] += parts[j, 0] * parts[j, k]
+    # The law of total variance adds the spread of the parts' means.
     for j in range(count):
         place = 6
         for k in range(1, 6):
@@ -149,7 +167,8 @@ def dynamic_conditional(
     most = np.empty(4, np.int64)
     for group in range(len(groups) - 1):
         spell, stop = groups[group], groups[group + 1]
-        theta, first = coefficients[spell], initial[spell]
+        theta = coefficients[spell]
+        first = initial[spell]
         for c in range(4):
             most[c] = 0
             for i in range(spell, stop):
@@ -162,6 +181,7 @@ def dynamic_conditional(
                     for n3 in range(
                         min(t - n1 - n2, most[3]), max(t - n1 - n2 - most[0], 0) - 1, -1
                     ):
+                        # Histories reach cell c from the cell s of the period before.
                         held = (t - n1 - n2 - n3, n1, n2, n3)
                         for c in range(4):
                             count = 0
@@ -180,6 +200,7 @@ def dynamic_conditional(
                         for c in range(4):
                             for k in range(NODE):
                                 table[n1, n2, n3, c, k] = fresh[c, k]
+            # Read off the spells that have this length.
             while spell < stop:
                 n1, n2, n3 = counts[spell, 1], counts[spell, 2], counts[spell, 3]
                 if counts[spell, 0] + n1 + n2 + n3 != t:

@@ -1,0 +1,1 @@
+"""Likelihoods conditional on a sufficient statistic for the fixed effects, and their sums."""
