@@ -8,10 +8,16 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture(scope="session")
-def reference_data():
-    """Read a CSV file that is not part of the project, or skip where it is absent."""
+def reference_folder():
+    """The folder of published data that are not part of the project."""
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("CHOICEMODELS_DATA", default))
+    return Path(os.environ.get("CHOICEMODELS_DATA", default))
+
+
+@pytest.fixture(scope="session")
+def reference_data(reference_folder):
+    """Read a CSV file from that folder, or skip where it is absent."""
+    folder = reference_folder
 
     def read(name):
         if not (folder / name).exists():

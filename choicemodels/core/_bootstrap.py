@@ -39,6 +39,14 @@ class Resampling:
         start = WarmStart(self.params_.drop(list(self._report.status)).to_dict())
         return clone(self).set_params(start=start, cov_type=None, n_jobs=1, verbose=0)
 
+    def _refit_template(self) -> Any:
+        """Return `_for_refit`'s copy, with what the formulas learnt from the whole sample."""
+        template = self._for_refit()
+        if isinstance(template.start, WarmStart):
+            template.start.formulas = self._layout.formulas
+            template.start.residuals = self._layout.residuals
+        return template
+
     def _bootstrap(self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem) -> FloatArray:
         """Run the replications and return their covariance."""
         weights = problem.weights
@@ -48,10 +56,7 @@ class Resampling:
                 "weight_type='sampling'."
             )
         groups = resampled_groups(problem)
-        template = self._for_refit()
-        if isinstance(template.start, WarmStart):
-            template.start.formulas = self._layout.formulas
-        shared = (template, X, y, weights, groups, problem.sample.unit_of_row)
+        shared = (self._refit_template(), X, y, weights, groups, problem.sample.unit_of_row)
         outcomes = run_tasks(
             _replicate,
             [(*shared, seed) for seed in spawn_seeds(self.random_state, self.n_bootstrap)],

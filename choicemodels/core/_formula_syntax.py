@@ -36,6 +36,13 @@ def is_formula(features: Any) -> bool:
     return isinstance(features, str) and features.lstrip().startswith("~")
 
 
+def formula_in(features: Any) -> str | None:
+    """Return the formula that an argument is, bare or as a list's only item; else None."""
+    if isinstance(features, list | tuple) and len(features) == 1:
+        features = features[0]
+    return features if is_formula(features) else None
+
+
 @dataclass
 class Usage:
     """The columns that an expression reads, and the user's own functions that it calls."""

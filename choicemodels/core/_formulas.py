@@ -97,7 +97,10 @@ class Formula:
         from formulaic.errors import FormulaicError
         from formulaic.parser.types import Factor
 
-        data = {name: self._read(X, name) for name in formula_usage(self.text).columns}
+        usage = formula_usage(self.text)
+        if unknown := set(usage.functions) - set(self.functions):
+            raise ValueError(f"The formula {self.text!r} calls {sorted(unknown)}, which it lacks.")
+        data = {name: self._read(X, name) for name in usage.columns}
         spec = ModelSpec(
             formula=parse(self.text),
             na_action="ignore",

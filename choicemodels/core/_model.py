@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number
 from choicemodels.core._design import INTERCEPT, base_levels
-from choicemodels.core._formula_syntax import is_formula
+from choicemodels.core._formula_syntax import formula_in
 from choicemodels.core._formulas import Formula
 from choicemodels.core._hooks import required_when_used
 from choicemodels.core._missing import PaddedSample, complete_rows, kept
@@ -113,6 +113,10 @@ class Model(DataReader):
 
     # What a model can call.
 
+    def _require_values(self) -> None:
+        """Raise scikit-learn's NotFittedError unless the model has parameter values."""
+        check_is_fitted(self)
+
     @property
     def _theta(self) -> FloatArray:
         """The parameter values as a new vector."""
@@ -204,8 +208,8 @@ class Model(DataReader):
         }
         model._layout = cls._layout_type(terms=terms)
         for value in model.get_params().values():
-            if is_formula(value):
-                model._layout.formulas[value] = Formula.unlearnt(value)
+            if (text := formula_in(value)) is not None:
+                model._layout.formulas[text] = Formula.unlearnt(text)
         model._layout_from_names(names)
         parameters = model._parameters()
         theta = read_values(params, parameters, "params")

@@ -1,15 +1,19 @@
-"""Random streams, progress bars and joblib, so that one seed gives one result anywhere."""
+"""Random streams and joblib, so that one seed gives one result anywhere."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
 
+from choicemodels.core._progress import is_watched, progress
 from choicemodels.numerics._threads import one_blas_thread, single_threaded
 
 R = TypeVar("R")
+
+__all__ = ["as_generator", "progress", "run_tasks", "simulation_generator", "spawn_seeds"]
 
 
 def as_generator(random_state: Any) -> np.random.Generator:
@@ -38,31 +42,17 @@ def spawn_seeds(random_state: Any, n: int) -> list[int]:
     return [int(seed) for seed in as_generator(random_state).integers(2**63, size=n)]
 
 
-class _Silent:
-    """Stands in for a progress bar, which costs too much to create for a fit of milliseconds."""
-
-    def __enter__(self) -> "_Silent":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        return None
-
-    def update(self, n: int = 1) -> None:
-        return None
-
-
-def progress(verbose: Any, description: str, total: int | None = None) -> Any:
-    """Return a context manager with an ``update()`` method, which draws a bar if ``verbose``."""
-    if not verbose:
-        return _Silent()
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc=description, leave=False)
-
-
 def _in_worker(function: Callable[..., R], task: tuple[Any, ...], config: dict[str, Any]) -> R:
     with config_context(**config), one_blas_thread(), single_threaded():
         return function(*task)
+
+
+def _parallel(n_jobs: int | None, *, one_by_one: bool) -> Parallel:
+    """Return joblib's runner; ``one_by_one`` asks for each result as it comes, for a bar."""
+    if one_by_one:
+        with suppress(ValueError):  # The multiprocessing backend returns only whole lists.
+            return Parallel(n_jobs=n_jobs, return_as="generator")
+    return Parallel(n_jobs=n_jobs)
 
 
 def run_tasks(
@@ -79,7 +69,7 @@ def run_tasks(
         if len(tasks) <= 1 or effective_n_jobs(n_jobs) == 1:
             running: Any = (function(*task) for task in tasks)
         else:
-            parallel = Parallel(n_jobs=n_jobs, return_as="generator" if verbose else "list")
+            parallel = _parallel(n_jobs, one_by_one=bool(verbose) or is_watched())
             config = get_config()
             running = parallel(delayed(_in_worker)(function, task, config) for task in tasks)
         for result in running:

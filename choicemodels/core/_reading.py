@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from choicemodels.core import _frames
 from choicemodels.core._containers import from_foreign
 from choicemodels.core._design import INTERCEPT, check_width, design_matrix, learn_terms
-from choicemodels.core._formula_syntax import formula_usage, is_formula
+from choicemodels.core._formula_syntax import formula_in, formula_usage
 from choicemodels.core._formulas import Formula
 from choicemodels.core._parameters import Parameter
 from choicemodels.core._state import Layout
@@ -77,7 +77,7 @@ class DataReader(BaseEstimator):
         self, X: pd.DataFrame, features: Any, block: str = "features"
     ) -> list[str]:
         """Return the columns that a list or a formula reads; None means all without a role."""
-        if (formula := _formula_in(features)) is not None:
+        if (formula := formula_in(features)) is not None:
             return formula_usage(formula).columns
         if features is not None:
             argument = f"The list of covariates for {block}"
@@ -95,7 +95,7 @@ class DataReader(BaseEstimator):
     ) -> None:
         """Record a block's covariates at `fit`; None means every column without a role."""
         layout = self._layout
-        if (text := _formula_in(features)) is None:
+        if (text := formula_in(features)) is None:
             terms = learn_terms(X, self._feature_columns(X, features, block), layout.levels)
         else:
             if text not in layout.formulas:
@@ -139,6 +139,15 @@ class DataReader(BaseEstimator):
         self, X: pd.DataFrame, terms: Sequence[str], order: Literal["C", "F"] = "F"
     ) -> FloatArray:
         """Return the matrix with a column for each term."""
+        matrix = self._plain_design(X, terms, order)
+        for j, term in enumerate(terms):
+            if slopes := self._layout.residuals.get(term):
+                matrix[:, j] -= self._plain_design(X, list(slopes)) @ list(slopes.values())
+        return matrix
+
+    def _plain_design(
+        self, X: pd.DataFrame, terms: Sequence[str], order: Literal["C", "F"] = "F"
+    ) -> FloatArray:
         computed: dict[str, pd.Series] = {}
         for formula in self._layout.formulas.values():
             # A formula of a model made from values has no record of its terms.
@@ -153,9 +162,3 @@ class DataReader(BaseEstimator):
         for terms in dict.fromkeys(tuple(self._terms(block)) for block in blocks):
             built[terms] = self._design(X, terms)
         return {block: built[tuple(self._terms(block))] for block in blocks}
-
-
-def _formula_in(features: Any) -> str | None:
-    """Return the formula that a ``*features`` argument is, bare or as a list's only item."""
-    listed = _frames.as_list(features)
-    return listed[0] if len(listed) == 1 and is_formula(listed[0]) else None

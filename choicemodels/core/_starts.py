@@ -34,10 +34,13 @@ class WarmStart(dict[str, float]):
         What else the refit must start from, such as a game's equilibrium.
     formulas : dict
         What the formulas learnt, so that a spline's coefficients keep their meaning.
+    residuals : dict
+        The basis that the values are in, if the fit that makes the refit has changed it.
     """
 
     solution: Any = None
     formulas: Mapping[str, Formula] = MappingProxyType({})
+    residuals: Mapping[str, dict[str, float]] = MappingProxyType({})
 
 
 @dataclass(frozen=True)

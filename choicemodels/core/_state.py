@@ -7,6 +7,7 @@ fields. So a record's class can move or gain a field with a default, and old fil
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, Literal
 
 import pandas as pd
@@ -36,6 +37,8 @@ class Layout:
         The levels of each categorical covariate, with the base first.
     formulas : dict
         What each formula learnt, by its text.
+    residuals : dict
+        Only while a fit runs: the terms that are replaced to keep it well conditioned.
     """
 
     columns: list[str] | None = None
@@ -44,6 +47,7 @@ class Layout:
     terms: dict[str, list[str]] = field(default_factory=dict)
     levels: dict[str, list[str]] = field(default_factory=dict)
     formulas: dict[str, Formula] = field(default_factory=dict)
+    residuals: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
 @dataclass
@@ -80,6 +84,12 @@ class Report:
 
 def no_checks() -> pd.DataFrame:
     """Return the table of checks of a model that has run none."""
+    return _empty_checks().copy()
+
+
+@cache
+def _empty_checks() -> pd.DataFrame:
+    """Building a frame takes a noticeable part of a small fit, and copying one does not."""
     dtypes = {"observed": float, "expected": float, "p_value": float, "flagged": bool}
     index = pd.Index([], dtype=object, name="check")
     return pd.DataFrame({name: pd.Series([], index, dtype) for name, dtype in dtypes.items()})

@@ -78,6 +78,16 @@ def share_values(theta: FloatArray, leader: IntArray | None) -> FloatArray:
     return shared
 
 
+def tie_start(theta: FloatArray, box: Box) -> FloatArray:
+    """Give each tied group one starting value: its mean, or else a member that is in bounds."""
+    shared = share_values(theta, box.leader)
+    for group in tied_groups(box.leader):
+        allowed = group[box.contains(theta)[group]]
+        if len(allowed) and not box.contains(shared)[group].all():
+            shared[group] = theta[allowed[0]]
+    return shared
+
+
 def tie_box(box: Box, leader: IntArray | None) -> Box:
     """Return a box in which tied parameters move together, within all of their bounds."""
     if leader is None:

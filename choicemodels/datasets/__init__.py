@@ -7,9 +7,17 @@ from choicemodels.datasets._dynamic import make_brand_choice, make_bus_replaceme
 from choicemodels.datasets._entry_game import make_entry_game
 from choicemodels.datasets._joint_binary import make_dynamic_joint_binary, make_joint_binary
 from choicemodels.datasets._piecewise import make_kink, make_ss
+from choicemodels.datasets._published import (
+    fetch_keane_wolpin,
+    fetch_rust_buses,
+    fetch_wholesale_clubs,
+)
 from choicemodels.datasets._tenure import make_careers, make_jobs
 
 __all__ = [
+    "fetch_keane_wolpin",
+    "fetch_rust_buses",
+    "fetch_wholesale_clubs",
     "load_danish_couples",
     "make_bargaining_couples",
     "make_bmph",

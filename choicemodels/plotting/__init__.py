@@ -12,6 +12,7 @@ from choicemodels.plotting._estimates import (
     plot_comparison,
     plot_trace,
 )
+from choicemodels.plotting._fit_checks import plot_fit_checks
 from choicemodels.plotting._hazards import plot_hazards
 from choicemodels.plotting._joint_binary import plot_joint_outcomes
 from choicemodels.plotting._kinks import plot_bunching, plot_truncation
@@ -25,6 +26,7 @@ __all__ = [
     "plot_choice_probabilities",
     "plot_coefficients",
     "plot_comparison",
+    "plot_fit_checks",
     "plot_hazards",
     "plot_job_hazard",
     "plot_joint_outcomes",

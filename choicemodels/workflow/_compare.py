@@ -11,8 +11,13 @@ import pandas as pd
 from choicemodels.core import _frames
 from choicemodels.core._parallel import run_tasks
 from choicemodels.core._weights import read_row_weights
-from choicemodels.numerics._types import FloatArray, IntArray
-from choicemodels.workflow._paired import mean_and_error, require_same_kind, require_same_units
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
+from choicemodels.workflow._paired import (
+    mean_and_error,
+    require_same_kind,
+    require_same_rows,
+    require_same_units,
+)
 from choicemodels.workflow._splits import Part, independent_groups, part, random_folds
 from choicemodels.workflow._unwrap import fit_clone, template, unwrap
 
@@ -58,7 +63,8 @@ def compare_models(
         ``difference`` is that less the best model's, and ``std_error`` its paired standard error,
         which takes the fitted models as given. ``aic``, ``bic``, ``n_params`` and ``fit_time``
         (seconds) come from a fit on all the data. ``converged`` covers every fit, and
-        ``impossible`` counts held-out units of probability zero.
+        ``impossible`` counts held-out units of probability zero. A model whose likelihood is
+        unbounded comes last, and has no ``aic`` or ``bic``.
     fitted : dict
         Only if ``return_models``.
 
@@ -87,6 +93,7 @@ def compare_models(
         zip(models, run_tasks(_fit_all, tasks, description="fitting", **options), strict=True)
     )
     kind = require_same_kind({name: unwrap(fit[0])[0] for name, fit in whole.items()})
+    require_same_rows({name: fit[2] for name, fit in whole.items()})
     held = run_tasks(
         _hold_out,
         [(name, model, X, y, *fold) for name, model in models.items() for fold in folds],
@@ -111,7 +118,9 @@ def compare_models(
         )
 
     scores = {name: average(each)[0] for name, each in values.items()}
-    order = sorted(scores, key=lambda name: -scores[name])
+    # A likelihood that can be made as large as one likes must not win.
+    unbounded = {name: unwrap(fit[0])[0]._report.unbounded for name, fit in whole.items()}
+    order = sorted(scores, key=lambda name: (unbounded[name], -scores[name]))
     rows_out = []
     for name in order:
         with np.errstate(invalid="ignore"):
@@ -157,22 +166,31 @@ def _given_folds(
     return folds
 
 
-def _fit_all(name: str, model: Any, X: Any, y: Any, weights: Any) -> tuple[Any, dict[str, Any]]:
+def _fit_all(
+    name: str, model: Any, X: Any, y: Any, weights: Any
+) -> tuple[Any, dict[str, Any], BoolArray | None]:
+    """Return the fit on all the data, its columns of the table, and the rows that it used."""
     began = time.perf_counter()
     try:
         fitted = fit_clone(model, X, y, weights)
         seconds = time.perf_counter() - began
         inner, seen = unwrap(fitted, X)
         aic, bic = inner._criteria(seen, y, weights)
+        rows_used = None
+        if inner._report.n_incomplete:
+            rows_used = inner._weighted_log_likelihood(seen, y, weights)[2].rows_used
     except ValueError as error:
         raise ValueError(f"Model {name!r}: {error}") from error
-    return fitted, {
+    if inner._report.unbounded:
+        aic = bic = np.nan
+    columns = {
         "aic": aic,
         "bic": bic,
         "n_params": inner._n_free(),
         "fit_time": seconds,
         "converged": inner.converged_,
     }
+    return fitted, columns, rows_used
 
 
 def _hold_out(
@@ -181,7 +199,7 @@ def _hold_out(
     """Return each test unit's log-likelihood, its weight and its first row, in row order."""
     try:
         X_test, y_test, weights = test.of(X, y)
-        inner, seen = unwrap(fit_clone(model, *train.of(X, y), cov_type=None), X_test)
+        inner, seen = unwrap(fit_clone(model, *train.of(X, y), cov_type=None, checks=False), X_test)
         values, included, sample = inner._weighted_log_likelihood(seen, y_test, weights)
     except ValueError as error:
         raise ValueError(f"Model {name!r}, in one of the folds: {error}") from error

@@ -1,6 +1,5 @@
 """Separate fits by group and by rolling window."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ from choicemodels.core._checks import check_number
 from choicemodels.core._design import base_levels
 from choicemodels.core._panel import period_numbers
 from choicemodels.core._parallel import run_tasks
-from choicemodels.core._warnings import warn
+from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.core._weights import read_row_weights
 from choicemodels.numerics._types import IntArray
 from choicemodels.workflow._splits import part
@@ -171,8 +170,7 @@ def _fit_one(
     estimator: Any, X: Any, y: Any, weights: Any, alpha: float
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """Return one fit's rows of the table, and its base levels."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with hold_warnings() as caught:
         try:
             model = unwrap(fit_clone(estimator, X, y, weights))[0]
         except (ValueError, ArithmeticError) as error:
@@ -186,7 +184,7 @@ def _fit_one(
         .assign(
             n_units=model._report.n_units,
             converged=model.converged_,
-            message=" ".join(dict.fromkeys(str(warning.message) for warning in caught)),
+            message=" ".join(dict.fromkeys(str(warning) for warning in caught)),
         )
     )
     return table, base_levels(model._layout.levels)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -198,7 +199,8 @@ def split_sample_test(
         random_state,
         repeats=not estimator._needs_sandwich(),
     )[0]
-    fits = run_tasks(fit_clone, [(estimator, *half.of(X, y)) for half in halves], n_jobs=n_jobs)
+    refit = partial(fit_clone, checks=False)
+    fits = run_tasks(refit, [(estimator, *half.of(X, y)) for half in halves], n_jobs=n_jobs)
     first, second = (_with_covariance(fit) for fit in fits)
     if not (first.converged_ and second.converged_):
         raise ValueError("The fit on one half did not converge, so the halves cannot be compared.")

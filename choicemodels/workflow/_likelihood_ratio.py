@@ -1,6 +1,5 @@
 """Tests between two fitted models: nested and non-nested likelihood ratios."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._parallel import run_tasks, spawn_seeds
+from choicemodels.core._warnings import hold_warnings
 from choicemodels.workflow._inference import HypothesisTest
-from choicemodels.workflow._paired import mean_and_error, require_same_kind, require_same_units
+from choicemodels.workflow._paired import (
+    mean_and_error,
+    require_same_kind,
+    require_same_rows,
+    require_same_units,
+)
 from choicemodels.workflow._unwrap import fit_clone, unwrap
 
 # A likelihood this far below that of a model nested in it is a failed search, not rounding or the
@@ -115,6 +120,11 @@ def _check_comparable(small: Any, large: Any) -> None:
                 "quasi-likelihood or an estimate that does not maximise it. Use wald_test."
             )
     require_same_kind({"restricted": small, "full": large})
+    if small._report.n_incomplete != large._report.n_incomplete:
+        raise ValueError(
+            "The models dropped different rows for missing values, so their likelihoods are of "
+            "different data. Drop the rows that either needs before fitting both."
+        )
     if not np.isclose(small._report.n_units, large._report.n_units, rtol=1e-12):
         raise ValueError("The models were fitted on different numbers of units. Use the same data.")
 
@@ -164,8 +174,8 @@ def _replicate(
     elif not after.equals(before):
         raise ValueError("The bootstrap of a dynamic model needs both models to see the same X.")
     arguments = {"cov_type": None, "n_jobs": 1, "verbose": 0, "random_state": seed % 2**32}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    arguments["checks"] = False
+    with hold_warnings(), np.errstate(all="ignore"):
         try:
             null = fit_clone(small, after, y_new, **arguments)
             other = fit_clone(large, X_other, y_new, **arguments)
@@ -220,14 +230,18 @@ def vuong_test(
     """
     check_option("correction", correction, (None, "aic", "bic"))
     pairs = {"first": unwrap(first, X), "second": unwrap(second, X)}
-    values, clusters = {}, None
+    values, rows_used, clusters = {}, {}, None
     for name, (model, seen) in pairs.items():
         each, weights, sample = model._weighted_log_likelihood(seen, y, sample_weight)
+        if model._report.unbounded:
+            raise ValueError(f"The {name} model's likelihood is unbounded, so it ranks nothing.")
+        rows_used[name] = sample.rows_used
         order = np.argsort(sample.first_rows())
         values[name], weights = each[order], weights[order]
         if model.cluster is not None:
             clusters = model._clusters(model._read_X(seen), sample)[order]
     require_same_kind({name: pair[0] for name, pair in pairs.items()})
+    require_same_rows(rows_used)
     require_same_units(values)
     with np.errstate(invalid="ignore"):
         gap = values["first"] - values["second"]

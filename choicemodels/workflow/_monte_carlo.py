@@ -1,7 +1,6 @@
 """Monte Carlo studies of an estimator."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from choicemodels.core._checks import check_number
 from choicemodels.core._parallel import run_tasks, spawn_seeds
 from choicemodels.core._parameters import errors_of_types, match_types, unknown_name
-from choicemodels.core._warnings import warn
+from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.workflow._unwrap import fit_clone, template, unwrap
 
 
@@ -148,11 +147,10 @@ def _replicate(
         "n_iter": 0,
         "seconds": np.nan,
     }
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with hold_warnings() as caught:
         began = time.perf_counter()
         try:
-            model = unwrap(fit_clone(estimator, X, y, random_state=fit_seed))[0]
+            model = unwrap(fit_clone(estimator, X, y, random_state=fit_seed, checks=False))[0]
         except (ValueError, ArithmeticError) as error:
             empty = pd.DataFrame(columns=["estimate", "std_error", "lower", "upper"])
             return {**run, "message": str(error)}, empty
@@ -161,6 +159,6 @@ def _replicate(
         "loglik": model.loglik_,
         "n_iter": model.n_iter_,
         "seconds": time.perf_counter() - began,
-        "message": " ".join(dict.fromkeys(str(warning.message) for warning in caught)),
+        "message": " ".join(dict.fromkeys(str(warning) for warning in caught)),
     }
     return run, model.summary(alpha).to_frame()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 
 def require_same_kind(models: Mapping[Any, Any]) -> str:
@@ -20,6 +20,17 @@ def require_same_kind(models: Mapping[Any, Any]) -> str:
     if len({model.weight_type for model in models.values()}) > 1:
         raise ValueError("The models read the weights differently. Give them one weight_type.")
     return kinds.pop()
+
+
+def require_same_rows(rows_used: Mapping[Any, BoolArray | None]) -> None:
+    """Refuse log-likelihoods for which ``missing="drop"`` left out different rows."""
+    (first, mine), *others = rows_used.items()
+    for name, theirs in others:
+        if not np.array_equal(mine, theirs):  # type: ignore[arg-type]
+            raise ValueError(
+                f"{first} and {name} drop different rows for missing values, so they cannot be "
+                "ranked. Drop the rows that any of the models needs before comparing them."
+            )
 
 
 def require_same_units(values: Mapping[Any, FloatArray]) -> None:

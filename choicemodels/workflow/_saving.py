@@ -7,12 +7,14 @@ import importlib
 import io
 import json
 import os
+import stat
 import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import sklearn
@@ -22,11 +24,15 @@ from sklearn.utils.validation import check_is_fitted
 
 import choicemodels
 from choicemodels.core import StructuralEstimator
+from choicemodels.core._formula_syntax import formula_in, formula_usage
 from choicemodels.core._state import FORMAT_VERSION, VERSION_KEY, to_plain
+from choicemodels.core._warnings import warn
 from choicemodels.workflow._codec import Decoder, Encoder
 from choicemodels.workflow._unwrap import unwrap
 
 _FORMAT = "choicemodels"
+# The attributes of nearest-neighbour, kernel and support-vector steps that keep training rows.
+_TRAINING_ROWS = ("_fit_X", "X_fit_", "X_train_", "support_vectors_", "component_indices_")
 
 
 class _ModelEncoder(Encoder):
@@ -54,6 +60,12 @@ class _ModelEncoder(Encoder):
                 return self.encode(value.best_estimator_, name)
             if isinstance(value, Pipeline):
                 return {"pipeline": self.encode(list(value.steps), name)}
+            if any(getattr(value, kept, None) is not None for kept in _TRAINING_ROWS):
+                warn(
+                    f"The step {cls.__name__} keeps rows of its training data, and they are "
+                    "written into this file. Treat the file as you would the data.",
+                    UserWarning,
+                )
             package = cls.__module__.split(".")[1]
             return {"sklearn": self.encode([package, cls.__name__, value.__getstate__()], name)}
         # What a step learnt in fit is not a function that the user could give back.
@@ -84,6 +96,7 @@ class _ModelDecoder(Decoder):
             cls = getattr(choicemodels, cls) if isinstance(cls, str) else cls
             model = _require_subclass(cls, StructuralEstimator)(**arguments)
             model.__setstate__({**state, VERSION_KEY: self.version})
+            _require_given_functions(model, self.functions)
             return model
         if kind == "description":
             dynamic = importlib.import_module("choicemodels.dynamic")
@@ -101,10 +114,37 @@ class _ModelDecoder(Decoder):
         return super().other(kind, content)
 
 
+def _require_given_functions(model: StructuralEstimator, given: Mapping[str, Any]) -> None:
+    """Refuse a formula that calls anything but the fixed functions and those given to `load`."""
+    texts = [text for value in model.get_params().values() if (text := formula_in(value))]
+    if hasattr(model, "_layout"):
+        texts += list(model._layout.formulas)
+    for text in texts:
+        if unknown := set(formula_usage(text).functions) - set(given):
+            raise ValueError(f"the formula {text!r} calls {sorted(unknown)}")
+
+
 def _require_subclass(cls: Any, base: type) -> Any:
     if not (isinstance(cls, type) and issubclass(cls, base)):
         raise TypeError(f"{cls!r} is not a {base.__name__}")
     return cls
+
+
+def _create_like(path: Path, replaced: Path) -> BinaryIO:
+    """Open a new file that, from its first byte, is no more readable than the one it replaces."""
+    if not replaced.exists():
+        return open(path, "xb")
+    old = replaced.stat()
+    file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
+    mode = stat.S_IMODE(old.st_mode)
+    if path.stat().st_gid != old.st_gid:
+        try:
+            os.chown(path, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # Those rights were another group's.
+    with suppress(OSError):  # Some file systems have no modes.
+        path.chmod(mode)
+    return file
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -132,14 +172,14 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         "n_arrays": len(encoder.arrays),
         "model": encoded,
     }
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"Cannot save to {path}: the folder {target.parent} does not exist."
         )
     partial = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with open(partial, "xb") as file:
+        with _create_like(partial, target) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
                 archive.writestr("model.json", json.dumps(document, allow_nan=False))
                 for number, array in enumerate(encoder.arrays):
@@ -161,7 +201,8 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
         The file.
     functions : dict, optional
         Your own functions and classes that the model held, by the argument that took each
-        (``{"features": features}``) or by the class's name. An error lists those that it needs.
+        (``{"features": features}``) or by the name of the class, or of a function that a
+        formula calls. An error lists those that it needs.
 
     Returns
     -------
@@ -174,7 +215,7 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
         If the file is damaged, is not a saved model or comes from a newer release, or if
         ``functions`` is incomplete.
     """
-    content = Path(path).read_bytes()
+    content = Path(path).expanduser().read_bytes()
     damaged = f"{path} is damaged or is not a saved choicemodels model"
     faults = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
     faults_in_content = (LookupError, TypeError, ValueError, AttributeError, ImportError)

@@ -1,13 +1,15 @@
 """Several fitted models in one table."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from choicemodels.core._checks import check_number
+from choicemodels.core._frames import as_list
+from choicemodels.core._parameters import unknown_name
 from choicemodels.core._tables import format_number, html_table, latex_table, text_table
 from choicemodels.workflow._unwrap import unwrap
 
@@ -37,7 +39,13 @@ class ModelTable:
         return "\n".join([text_table(self._cells), *(textwrap.fill(n, 96) for n in self._notes)])
 
 
-def side_by_side(models: Mapping[str, Any], *, digits: int = 3) -> ModelTable:
+def side_by_side(
+    models: Mapping[str, Any],
+    *,
+    digits: int = 3,
+    stars: bool | Sequence[float] = False,
+    parameters: Any = None,
+) -> ModelTable:
     """Lay fitted models out as the columns of a results table.
 
     Parameters
@@ -46,6 +54,12 @@ def side_by_side(models: Mapping[str, Any], *, digits: int = 3) -> ModelTable:
         Fitted estimators, pipelines or searches by name.
     digits : int, default=3
         The number of decimals.
+    stars : bool or list of float, default=False
+        True adds a star for each of the levels 0.1, 0.05 and 0.01 at which an estimate differs
+        from zero; a list gives other levels. Where `summary` shows no test there is no star.
+    parameters : list of str or dict, optional
+        The rows to show, in order; a block's name stands for its coefficients. A dict also gives
+        each parameter a label. By default, all.
 
     Returns
     -------
@@ -59,13 +73,17 @@ def side_by_side(models: Mapping[str, Any], *, digits: int = 3) -> ModelTable:
     summaries = {name: model.summary() for name, model in fitted.items()}
     tables = {name: summary.to_frame() for name, summary in summaries.items()}
     names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
+    labels = _chosen_rows(parameters, names)
+    names = list(labels)
+    levels = _star_levels(stars)
     columns = {}
     for label, model in fitted.items():
         column = []
         for row in tables[label].reindex(names).itertuples():
             below = format_number(row.std_error, digits) or row.status
             shown = isinstance(below, str) and below
-            column += [format_number(row.estimate, digits), f"({below})" if shown else ""]
+            marks = "*" * sum(row.p_value < level for level in levels)
+            column += [format_number(row.estimate, digits) + marks, f"({below})" if shown else ""]
         units = model._report.n_units
         columns[label] = [
             *column,
@@ -74,13 +92,16 @@ def side_by_side(models: Mapping[str, Any], *, digits: int = 3) -> ModelTable:
             summaries[label].facts.get("Converged", "").partition(",")[0],
         ]
     rows = [
-        *(label for name in names for label in (name, "")),
+        *(label for name in names for label in (labels[name], "")),
         "Units",
         "Log-likelihood",
         "Converged",
     ]
     kinds = {name: s.facts.get("Standard errors", "none") for name, s in summaries.items()}
     notes = [f"Standard errors in parentheses: {_describe(kinds)}."]
+    if levels:
+        key = (f"{'*' * (k + 1)} p < {level:g}" for k, level in enumerate(levels))
+        notes.append(f"{', '.join(key)}.")
     if len({model.score_kind_ for model in fitted.values()}) > 1:
         kinds = {name: model.score_kind_ for name, model in fitted.items()}
         notes.append(f"The log-likelihoods are not comparable: {_describe(kinds)}.")
@@ -88,6 +109,26 @@ def side_by_side(models: Mapping[str, Any], *, digits: int = 3) -> ModelTable:
         {k: t[["estimate", "std_error"]].reindex(names) for k, t in tables.items()}, axis=1
     )
     return ModelTable(numbers, pd.DataFrame(columns, index=rows), notes)
+
+
+def _chosen_rows(parameters: Any, names: list[str]) -> dict[str, str]:
+    """Return the label of each parameter to show."""
+    labels: dict[str, str] = {}
+    for wanted in names if parameters is None else as_list(parameters):
+        block = [wanted] if wanted in names else [n for n in names if n.startswith(f"{wanted}[")]
+        if not block:
+            raise ValueError(unknown_name(wanted, names, "parameters"))
+        label = parameters[wanted] if isinstance(parameters, Mapping) else wanted
+        labels |= {name: f"{label}{name.removeprefix(wanted)}" for name in block}
+    return labels
+
+
+def _star_levels(stars: bool | Sequence[float]) -> list[float]:
+    if isinstance(stars, bool | np.bool_):
+        return [0.1, 0.05, 0.01] if stars else []
+    for level in as_list(stars):
+        check_number("A level in stars", level, above=0, below=1)
+    return sorted(as_list(stars), reverse=True)
 
 
 def _describe(kinds: Mapping[str, str]) -> str:

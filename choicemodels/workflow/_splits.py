@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import BaseCrossValidator
+from sklearn.model_selection import BaseCrossValidator, check_cv
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number
 from choicemodels.core._panel import factorize
-from choicemodels.core._parallel import as_generator
+from choicemodels.core._parallel import as_generator, run_tasks
+from choicemodels.core._weights import read_row_weights
 from choicemodels.numerics._types import FloatArray, IntArray
-from choicemodels.workflow._unwrap import take, template
+from choicemodels.workflow._unwrap import fit_clone, take, template
 
 
 class PanelKFold(BaseCrossValidator):
@@ -122,6 +124,62 @@ def part(rows: IntArray, weights: FloatArray | None) -> Part:
 
 def _weighted(weights: FloatArray) -> Part:
     return part(np.flatnonzero(weights), weights)
+
+
+def cross_val_proba(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    cv: Any = 5,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+) -> Any:
+    """Return each row's ``predict_proba`` from a fit that did not see the row.
+
+    It is ``cross_val_predict(method="predict_proba")`` for models whose ``y`` is not one column of
+    classes, which scikit-learn would recode.
+
+    Parameters
+    ----------
+    estimator : estimator, pipeline or search
+        It is cloned for each fold.
+    X, y : DataFrame or array
+        The data.
+    cv : int, splitter or iterable of splits, default=5
+        A number deals units to folds at random, and keeps clusters whole. Each row must be in
+        exactly one test set.
+    sample_weight : array of shape (n_rows,), optional
+        Passed to ``fit``.
+    n_jobs : int, optional
+        The number of joblib workers.
+
+    Returns
+    -------
+    ndarray, or a list of them for a game
+        As from ``predict_proba``, in the order of the rows.
+    """
+    _frames.check_aligned(X, y, "y")
+    n_rows = _frames.n_rows(X)
+    weights = read_row_weights(X, sample_weight)
+    if isinstance(cv, Integral):
+        groups = independent_groups(estimator, X)
+        fold = _deal(np.arange(n_rows) if groups is None else groups, int(cv), as_generator(0))
+        cv = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(int(cv))]
+    splits = list(check_cv(cv).split(X, y))
+    tested = np.concatenate([test for _, test in splits])
+    if not np.array_equal(np.sort(tested), np.arange(n_rows)):
+        raise ValueError("cv must put each row in exactly one test set.")
+    tasks = [(estimator, part(train, weights).of(X, y), take(X, test)) for train, test in splits]
+    found = run_tasks(_held_out_proba, tasks, n_jobs=n_jobs, description="cross-validating")
+    order = np.argsort(tested)
+    if isinstance(found[0], list):
+        return [np.concatenate(player)[order] for player in zip(*found, strict=True)]
+    return np.concatenate(found)[order]
+
+
+def _held_out_proba(estimator: Any, training: tuple[Any, Any, Any], X_test: Any) -> Any:
+    return fit_clone(estimator, *training, cov_type=None, checks=False).predict_proba(X_test)
 
 
 def refit_fastest(cv_results: Mapping[str, Any], *, tolerance: float = 1e-5) -> int:

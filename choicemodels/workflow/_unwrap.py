@@ -50,6 +50,8 @@ def fit_clone(model: Any, X: Any, y: Any, sample_weight: Any = None, **arguments
     """Fit a copy of ``model``, with some arguments of the estimator inside it changed."""
     model = clone(model)
     inner, prefix = template(model)
+    if "checks" not in inner.get_params(deep=False):  # A class with its own constructor.
+        arguments.pop("checks", None)
     inner.set_params(**arguments)
     if sample_weight is None:
         return model.fit(X, y)

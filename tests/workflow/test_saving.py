@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 import zipfile
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.compose import ColumnTransformer
+from sklearn.impute import KNNImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import (
@@ -109,3 +111,19 @@ def test_a_pipeline_with_splines(tmp_path):
     splines.learnt_ = np.poly1d([1, 2])
     with pytest.raises(TypeError, match="learnt_ holds a poly1d"):
         cm.save(model, tmp_path / "model.zip")
+
+
+def test_a_step_that_keeps_training_rows_warns(tmp_path):
+    pipeline = make_pipeline(KNNImputer(), Logit()).fit(*logit_data())
+    with pytest.warns(UserWarning, match="KNNImputer keeps rows"):
+        cm.save(pipeline, tmp_path / "model.zip")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no modes")
+def test_a_private_file_stays_private_and_home_is_expanded(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "model.zip").touch(0o600)
+    model = Logit().fit(*logit_data())
+    cm.save(model, "~/model.zip")
+    assert (tmp_path / "model.zip").stat().st_mode & 0o777 == 0o600
+    assert cm.load("~/model.zip", {"Logit": Logit}).params_.equals(model.params_)

@@ -1,0 +1,53 @@
+"""Refusing, with advice, those of scikit-learn's tools that would misread a model.
+
+Its scorers and `cross_val_predict` take ``predict_proba`` to have a column for each value of ``y``.
+Where it has not, a search would turn each error into a score of NaN and pick its first candidate,
+and `cross_val_predict` would recode ``y`` as ranks and fit the model to those. Neither tells the
+estimator what it is doing, so the call stack is the only place to learn it. If it cannot be learnt
+there, nothing is refused.
+"""
+
+import re
+import sys
+from typing import Any
+
+_NEEDS_CLASSES = re.compile(r"make_scorer\((\w*(?:log_loss|brier|top_k)\w*),")
+_NEEDS_RANKS = re.compile(r"make_scorer\((roc_auc_score|average_precision_score),")
+_RECODES_Y = ("predict_proba", "predict_log_proba", "decision_function")
+
+
+def _validation_variables() -> dict[str, Any]:
+    """Return the variables of the nearest caller in scikit-learn's model selection, if any."""
+    frame: Any = sys._getframe(1)
+    while frame is not None:
+        package, _, module = frame.f_globals.get("__name__", "").partition(".")
+        if package == "sklearn" and module.startswith("model_selection"):
+            return dict(frame.f_locals)
+        frame = frame.f_back
+    return {}
+
+
+def refuse_misreading(model: Any, mismatch: str, recoding: str) -> None:
+    """Raise if the tool that is fitting ``model`` would misread it.
+
+    ``mismatch`` says why ``predict_proba`` does not match the values of one ``y``, and
+    ``recoding`` why ``y`` cannot be replaced by ranks. Each is empty if there is no such reason.
+    """
+    if not (mismatch or recoding) or not (caller := _validation_variables()):
+        return
+    name = type(model).__name__
+    method = caller.get("method")
+    if isinstance(method, str) and method in _RECODES_Y and recoding:
+        raise ValueError(
+            f"cross_val_predict(method={method!r}) recodes y as classes 0, 1, ..., and cannot "
+            f"serve {name}: {recoding}. Use choicemodels.cross_val_proba(model, X, y, cv=...)."
+        )
+    scorer = repr(caller.get("scorer"))
+    found = _NEEDS_CLASSES.match(scorer)
+    if found is None and not hasattr(model, "decision_function"):
+        found = _NEEDS_RANKS.match(scorer)
+    if found and mismatch:
+        raise ValueError(
+            f"Scoring by {found[1]} has no meaning for {name}: {mismatch}. Leave scoring unset: "
+            "the model's own score is the held-out log-likelihood, which is minus the log loss."
+        )
