@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from choicemodels.core._frames import SCALER_HINT, numeric, require, show
+from choicemodels.core._frames import SCALER_HINT, indicator, numeric, require, show
 from choicemodels.core._warnings import warn
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
@@ -222,7 +222,7 @@ def _read_times(y: pd.DataFrame, interval: float | None) -> Durations:
 
 
 def _read_events(y: pd.DataFrame, name: str) -> BoolArray:
-    codes = numeric(y, name)
+    codes = indicator(y, name)
     remedy = f"Use 1 where the spell ended and 0 where it was censored. {_LAYOUTS}"
     require(y[name], (codes == 0) | (codes == 1), "has an event code other than 0 or 1", remedy)
     return codes == 1

@@ -278,8 +278,8 @@ def test_restarts_do_not_depend_on_n_jobs():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"baseline": "gompertz"}, "baseline='gompertz' is not one of"),
-        ({"frailty": "gamma"}, "frailty='gamma' is not one of"),
+        ({"baseline": "cox"}, "baseline='cox' is not one of"),
+        ({"frailty": "stable"}, "frailty='stable' is not one of"),
         ({"interval": None, "baseline": "piecewise"}, "needs intervals"),
         ({"baseline": "piecewise", "breaks": [0, 5]}, "must list the ends"),
         ({"baseline": "piecewise", "breaks": [2, 5]}, "beyond the last of the 2 intervals"),

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from choicemodels import BMPHRegressor
 from choicemodels.datasets import make_bmph
-from choicemodels.duration._bmph_sample import to_working
 
 PATHS = {"z1": [f"z1_t{p}" for p in range(1, 11)]}
 HAZARDS = ("1", "2", "joint")
@@ -141,7 +140,7 @@ def test_quadrature_is_accurate_at_any_spread(sd, corr):
     model, X, _ = true_model(40, frailty="lognormal", changes=changes)
     y = model.simulate(X, random_state=0)[1]
     likelihood = model._make_sample(X, y).working
-    theta = to_working(likelihood.hazards, likelihood.frailty, model._theta)
+    theta = likelihood.model.to_working(model._theta)
     finer = likelihood.suited_to(theta, 3.0).log_likelihood(theta)
     assert_allclose(model.log_likelihood(X, y), finer, atol=2e-3)
 
@@ -163,7 +162,7 @@ def test_derivatives_equal_finite_differences(frailty, baseline, joint, interval
         30, interval, arguments=arguments, frailty=frailty, baseline=baseline, joint=joint
     )
     likelihood = model._make_sample(X, y).working
-    theta = to_working(likelihood.hazards, likelihood.frailty, model._theta)
+    theta = likelihood.model.to_working(model._theta)
     check_derivatives(likelihood.suited_to(theta, 0.2), theta)
 
 

@@ -19,14 +19,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from choicemodels.duration._outcomes import Durations
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # How a factor G(z) is read.
 INTERVAL, EXACT, CENSORED = 0, 1, 2
 
-# Hazard k owns the spans from FIRST_SPAN[k] up to FIRST_SPAN[k + 1]; the first is its part of z0.
-FIRST_SPAN = (0, 2, 4, 7)
+# The spans of each hazard. The first is its part of z0.
+SPANS = (slice(0, 2), slice(2, 4), slice(4, 7))
+
+EMPTY = -np.inf
+"""The stop of a span that adds nothing."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class Cells:
     Attributes
     ----------
     start, stop : ndarray of shape (n, n_spans)
-        Log times. They are equal for a rate at one time; an empty span stops at ``-inf``.
+        Calendar times. They are equal for a rate at one time. A start of ``-inf`` is time zero on
+        the hazard's clock, which is before entry.
     code : ndarray of shape (n, 4)
         The spouse ``f``, then how the factors in ``z1``, ``z2`` and ``z3`` are read.
     """
@@ -45,42 +48,39 @@ class Cells:
     stop: FloatArray
     code: IntArray
 
-    def take(self, rows: IntArray) -> "Cells":
-        """Return the cells of some couples."""
-        return Cells(self.start[rows], self.stop[rows], self.code[rows])
 
-    def of_hazard(self, k: int) -> tuple[FloatArray, FloatArray]:
-        """Return the starts and stops of one hazard's spans."""
-        spans = slice(FIRST_SPAN[k], FIRST_SPAN[k + 1])
-        return self.start[:, spans], self.stop[:, spans]
-
-
-def make_cells(durations: Durations, joint: bool) -> Cells:
-    """Turn bounds on the two times into spans."""
-    with np.errstate(divide="ignore"):
-        (l1, l2), (u1, u2) = np.log(durations.lower.T), np.log(durations.upper.T)
-    exact_1, exact_2 = durations.exact.T
+def make_cells(lower: FloatArray, upper: FloatArray, joint: bool, since: float = 0.0) -> Cells:
+    """Turn bounds on the two calendar times into spans, with ``z0`` counted from ``since``."""
+    l1, l2 = lower.T
+    u1, u2 = upper.T
+    exact_1 = l1 == u1
+    exact_2 = l2 == u2
+    tied = exact_1 & exact_2 & (l1 == l2)
     swap = (u2 < u1) | ((u2 == u1) & exact_2 & ~exact_1)
-    uf, us, latest = np.minimum(u1, u2), np.maximum(u1, u2), np.maximum(l1, l2)
+    uf, us = np.minimum(u1, u2), np.maximum(u1, u2)
     exact_f, exact_s = np.where(swap, exact_2, exact_1), np.where(swap, exact_1, exact_2)
-    tied, seen_f, seen_s = durations.tied, uf < np.inf, us < np.inf
-    overlap = seen_f & ((np.where(swap, l1, l2) < uf) | tied)
+    seen_f, seen_s = uf < np.inf, us < np.inf
 
-    start = np.full((len(l1), 7 if joint else 4), -np.inf)
-    stop = start.copy()
-    stop[:, 0], stop[:, 2] = l1, l2
-    for j, low, high in ((1, l1, u1), (3, l2, u2)):
-        start[:, j], stop[:, j] = low, np.where((high < np.inf) & ~tied, high, -np.inf)
+    start, stop = np.empty((2, 7 if joint else 4, len(l1)))
+
+    def span(j: int, low: FloatArray | float, high: FloatArray, used: np.ndarray) -> None:
+        start[j] = low
+        stop[j] = np.where(used, high, EMPTY)
+
+    span(0, since, l1, l1 > since)
+    span(1, l1, u1, (u1 < np.inf) & ~tied)
+    span(2, since, l2, l2 > since)
+    span(3, l2, u2, (u2 < np.inf) & ~tied)
     if joint:
+        latest = np.maximum(l1, l2)
         after = np.maximum(latest, uf)
-        stop[:, 4] = latest
-        start[:, 5], stop[:, 5] = latest, np.where(overlap, uf, -np.inf)
-        later = seen_s & ~tied & ((after < us) | exact_s)
-        start[:, 6], stop[:, 6] = after, np.where(later, us, -np.inf)
+        span(4, since, latest, latest > since)
+        span(5, latest, uf, seen_f & ((np.where(swap, l1, l2) < uf) | tied))
+        span(6, after, us, seen_s & ~tied & ((after < us) | exact_s))
 
     code = np.empty((len(l1), 4), np.int8)
     code[:, 0] = swap
     code[:, 1] = EXACT * exact_f
     code[:, 2] = EXACT * exact_f + CENSORED * ~seen_f
     code[:, 3] = EXACT * exact_s + CENSORED * ~seen_s
-    return Cells(start, stop, code)
+    return Cells(start.T, stop.T, code)

@@ -1,4 +1,4 @@
-"""Kernels for the likelihood in `_bmph_cells`, with its first and second derivatives.
+"""Kernels for the likelihood in `_cells`, with its first and second derivatives.
 
 `integrate` gives the integral ``q`` of each span and its gradient. `without_frailty` or
 `with_frailty` gives the log-likelihood ``l``, ``slope[j] = q_j dl/dq_j`` and
@@ -11,12 +11,9 @@ import math
 
 import numpy as np
 
-from choicemodels.duration._bmph_cells import CENSORED, EXACT
+from choicemodels.duration._bmph._likelihood._cells import CENSORED, EXACT
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._types import FloatArray, IntArray
-
-# Beyond this log hazard every probability is zero or one, and squares must not overflow.
-_LOG_CAP = 200.0
 
 _HAZARD_OF_SPAN = np.array([0, 0, 1, 1, 2, 2, 2])
 # The z that each span adds to, if spouse 1 is f and if spouse 2 is.
@@ -24,95 +21,39 @@ _Z_OF_SPAN = np.array([[0, 2, 0, 3, 0, 1, 3], [0, 3, 0, 2, 0, 1, 3]])
 
 
 @kernel
-def _segment(alpha: float, low: float, high: float) -> tuple[float, float, float, float]:
-    """Write the growth of ``t^alpha`` between two log times as ``part * exp(power)``.
-
-    Returns ``part``, ``power``, and the growth's two derivatives in ``alpha`` over the growth.
-    """
-    if low == high:
-        return alpha, (alpha - 1) * high, high + 1 / alpha, high * (high + 2 / alpha)
-    if low == -np.inf:
-        return 1.0, alpha * high, high, high * high
-    part = -math.expm1(alpha * (low - high))
-    tilt = (high - low) * (1 - part) / part
-    return part, alpha * high, high + tilt, high * high + tilt * (low + high)
-
-
-@kernel
 def integrate(
+    row: IntArray,
+    span: IntArray,
+    piece: IntArray,
+    mass: FloatArray,
+    slope: FloatArray,
     x: FloatArray,
     z: FloatArray,
-    beta: FloatArray,
-    alpha: float,
-    level: FloatArray,
-    edges: FloatArray,
-    n_alpha: int,
-    n_gamma: int,
-    start: FloatArray,
-    stop: FloatArray,
-    first: int,
-    last: int,
+    n_base: int,
     q: FloatArray,
-    rows: FloatArray,
-    second: FloatArray,
-    shares: FloatArray,
+    gradients: FloatArray,
 ) -> None:
-    """Integrate one hazard over its spans, from ``first`` up to ``last``.
+    """Add one hazard's segments to ``q``.
 
-    In piece ``p`` the integrated hazard grows as ``exp(level[p] + x'b + z[p]'d) t^alpha``.
-    ``rows`` gets the gradient of ``log q``, ``second`` gets ``(d2q/dalpha2) / q``, and ``shares``
-    gets each piece's part of ``q`` and of ``dq/dalpha``.
+    ``gradients`` gets that of ``log q`` in the hazard's parameters: ``n_base`` of the baseline, in
+    which a segment's log ``mass`` has the derivative ``slope``, then those of ``x`` and of ``z``.
     """
-    n_x, n_z, derive = x.shape[1], z.shape[2], len(rows) > 0
-    at_x = n_alpha + n_gamma
-    at_z = at_x + n_x
-    whole = np.zeros((len(level), 4))
-    for k in range(len(level) - 1):
-        whole[k, 0], whole[k, 1], whole[k, 2], whole[k, 3] = _segment(alpha, edges[k], edges[k + 1])
-    for i in range(len(x)):
-        index = 0.0
+    n_x = x.shape[1]
+    for s in range(len(mass)):
+        q[row[s], span[s]] += mass[s]
+    if len(gradients) == 0:
+        return
+    for s in range(len(mass)):
+        i, j = np.uint64(row[s]), np.uint64(span[s])
+        if mass[s] == 0:
+            continue
+        share = mass[s] / q[i, j]
+        if n_base:
+            gradients[i, j, piece[s]] += share * slope[s]
+        for c in range(z.shape[1]):
+            gradients[i, j, np.uint64(n_base + n_x + c)] += share * z[s, c]
         for c in range(n_x):
-            index += x[i, c] * beta[c]
-        for j in range(first, last):
-            a, b = start[i, j], stop[i, j]
-            if b == -np.inf:
-                continue
-            begin = 0
-            while edges[begin + 1] < b and edges[begin + 1] <= a:
-                begin += 1
-            total = d1 = d2 = 0.0
-            end = begin
-            while edges[end] < b:
-                p, end = np.uint64(end), end + 1
-                low, high = edges[p], edges[end]
-                if a <= low and high <= b:
-                    part, power, one, two = whole[p, 0], whole[p, 1], whole[p, 2], whole[p, 3]
-                else:
-                    part, power, one, two = _segment(alpha, max(a, low), min(b, high))
-                power += index + level[p]
-                for c in range(n_z):
-                    power += z[i, p, c] * beta[np.uint64(n_x + c)]
-                mass = part * math.exp(power if power < _LOG_CAP else _LOG_CAP)
-                total, d1, d2 = total + mass, d1 + mass * one, d2 + mass * two
-                if derive:
-                    shares[i, j, p, 0], shares[i, j, p, 1] = mass, mass * one
-            if total < 1e-280:
-                continue
-            q[i, j] = total
-            if derive:
-                scale = 1 / total
-                second[i, j] = d2 * scale
-                if n_alpha:
-                    rows[i, j, 0] = d1 * scale
-                for piece in range(begin, end if n_gamma else 0):
-                    rows[i, j, piece] = shares[i, j, piece, 0] * scale
-                for c in range(n_x):
-                    rows[i, j, np.uint64(at_x + c)] = x[i, c]
-                for c in range(n_z):
-                    mean = 0.0
-                    for piece in range(begin, end):
-                        mean += shares[i, j, np.uint64(piece), 0] * z[i, np.uint64(piece), c]
-                    rows[i, j, np.uint64(at_z + c)] = mean * scale
+            gradients[i, j, np.uint64(n_base + c)] = x[i, c]
 
 
 @kernel
@@ -147,7 +88,10 @@ def without_frailty(
 ) -> None:
     """Compute each couple's log-likelihood and its derivatives in the spans."""
     n_spans = q.shape[1]
-    z, one, two = np.zeros(4), np.zeros(4), np.zeros((4, 4))
+    z = np.zeros(4)
+    # The first and second derivatives of the bracket in z.
+    one = np.zeros(4)
+    two = np.zeros((4, 4))
     for i in range(len(q)):
         f = code[i, 0]
         z[0] = z[1] = z[2] = z[3] = 0.0
@@ -157,7 +101,7 @@ def without_frailty(
             z[1], z[2], z[3], code[i, 1], code[i, 2], code[i, 3]
         )
         values[i] = math.log(total) - z[0] if total > 0 else -np.inf
-        if len(slope) == 0:
+        if len(slope) == 0 or not total > 0:
             continue
         one[1], one[2], one[3] = q1, q2, q3
         two[1, 1], two[2, 2], two[3, 3] = q11, q22, q33
@@ -201,14 +145,19 @@ def with_frailty(
     couples a point's ``P`` over the couple's, differentiated in ``log v_k`` if ``k < 3`` and in
     ``log v_c`` if ``c < 3``.
     """
-    n_spans, n_points = q.shape[1], len(mass)
-    base, m = np.zeros(n_points), np.zeros((4, 4, n_points))
+    n_spans = q.shape[1]
+    n_points = len(mass)
+    base = np.zeros(n_points)
+    # At each point: P, minus its derivatives in z (row 0), and its second derivatives.
+    m = np.zeros((4, 4, n_points))
     flat = np.zeros((8, 4 * n_points))
     terms = flat.reshape((8, 4, n_points))
     for i in range(len(q)):
         f, k1, k2, k3 = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
         c0, c1, c2 = (q[i, 4], q[i, 5], q[i, 6]) if n_spans == 7 else (0.0, 0.0, 0.0)
-        own, other, least = q[i, 1 + 2 * f], q[i, 3 - 2 * f], np.inf
+        own, other = q[i, 1 + 2 * f], q[i, 3 - 2 * f]
+        # The smallest z0 is taken out, so that a long spell's probability does not underflow.
+        least = np.inf
         for s in range(n_points):
             base[s] = v[0, s] * q[i, 0] + v[1, s] * q[i, 2] + v[2, s] * c0
             if mass[s] > 0 and base[s] < least:
@@ -224,14 +173,16 @@ def with_frailty(
             m[1, 1, s], m[1, 2, s], m[1, 3, s] = e * q11, e * q12, e * q13
             m[2, 2, s], m[2, 3, s], m[3, 3, s] = e * q22, e * q23, e * q33
         values[i] = math.log(total) - least if total > 0 else -np.inf
-        if len(slope) == 0:
+        if len(slope) == 0 or not total > 0:
             continue
 
         flat[:] = 0.0
         for j in range(n_spans):
             if q[i, j] == 0:
                 continue
-            a, h, ratio = _Z_OF_SPAN[f, j], _HAZARD_OF_SPAN[j], q[i, j] / total
+            a = _Z_OF_SPAN[f, j]
+            h = _HAZARD_OF_SPAN[j]
+            ratio = q[i, j] / total
             mean = 0.0
             for s in range(n_points):
                 terms[j, 3, s] = -ratio * v[h, s] * m[0, a, s]
@@ -244,7 +195,10 @@ def with_frailty(
             for k in range(n_spans):
                 if q[i, k] == 0:
                     continue
-                b, c, scale, mean = _Z_OF_SPAN[f, k], _HAZARD_OF_SPAN[k], ratio * q[i, k], 0.0
+                b = _Z_OF_SPAN[f, k]
+                c = _HAZARD_OF_SPAN[k]
+                scale = ratio * q[i, k]
+                mean = 0.0
                 low, high = min(a, b), max(a, b)
                 for s in range(n_points):
                     term = scale * v[h, s] * v[c, s] * m[low, high, s]
@@ -294,53 +248,3 @@ def accumulate(
                     left = scale * rows[i, j, a]
                     for b in range(width if left != 0 else 0):
                         hessian[np.uint64(at + a), np.uint64(to + b)] += left * rows[i, k, b]
-
-
-@kernel
-def pull_pieces(
-    z: FloatArray,
-    rates: FloatArray,
-    shares: FloatArray,
-    first: int,
-    last: int,
-    plain: FloatArray,
-    pulls: FloatArray,
-    pieces: IntArray,
-) -> int:
-    """List the pieces of couples' time that one hazard's spans touch, and return their number.
-
-    A column of ``plain`` gets a piece's ``z``. One of ``pulls`` gets the derivative of the
-    likelihood in its log hazard, and that derivative's own in ``alpha``; ``rates`` is ``dl/dq``.
-    """
-    count, own = 0, np.uint64(first)
-    # A hazard has two spans or three; a third of weight zero keeps the loop free of branches.
-    middle, final, third = own + np.uint64(1), np.uint64(last - 1), last - first - 2
-    for i in range(len(z)):
-        a, b, c = rates[i, own], rates[i, middle], third * rates[i, final]
-        for p in range(z.shape[1]):
-            pull = (
-                a * shares[i, own, p, 0] + b * shares[i, middle, p, 0] + c * shares[i, final, p, 0]
-            )
-            tilt = (
-                a * shares[i, own, p, 1] + b * shares[i, middle, p, 1] + c * shares[i, final, p, 1]
-            )
-            if pull != 0 or tilt != 0:
-                at = np.uint64(count)
-                pulls[0, at], pulls[1, at], pieces[at] = pull, tilt, p
-                for k in range(z.shape[2]):
-                    plain[k, at] = z[i, p, k]
-                count += 1
-    return count
-
-
-@kernel
-def laplace(hazards: FloatArray, v: FloatArray, mass: FloatArray, out: FloatArray) -> None:
-    """Put ``E exp(-v'H)`` in ``out[i, 3]`` and ``E v_k exp(-v'H)`` in ``out[i, k]``."""
-    for i in range(len(hazards)):
-        m0 = m1 = m2 = total = 0.0
-        for s in range(len(mass)):
-            z = v[0, s] * hazards[i, 0] + v[1, s] * hazards[i, 1] + v[2, s] * hazards[i, 2]
-            if z < 700:
-                e = mass[s] * math.exp(-z)
-                m0, m1, m2, total = m0 + e * v[0, s], m1 + e * v[1, s], m2 + e * v[2, s], total + e
-        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = m0, m1, m2, total

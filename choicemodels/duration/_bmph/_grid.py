@@ -1,6 +1,6 @@
 """The intervals on which piecewise baselines and time-varying covariates are constant."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from choicemodels.numerics._types import FloatArray
 _MAX_PIECES = 500
 
 
-def check_grid(time_varying: Any, breaks: Any, interval: float | None) -> None:
-    """Raise unless the arguments describe one set of intervals."""
+def check_grid(time_varying: Any, breaks: Any, interval: float | None, apart: bool) -> None:
+    """Raise unless the arguments describe one set of intervals, or two if they are ``apart``."""
     counts = {}
     if breaks is not None:
         try:
@@ -30,7 +30,8 @@ def check_grid(time_varying: Any, breaks: Any, interval: float | None) -> None:
                 f"breaks={breaks!r} must list the ends of the intervals: finite, positive and "
                 "increasing. The first interval starts at zero."
             )
-        counts["breaks"] = len(ends)
+        if not apart:
+            counts["breaks"] = len(ends)
     if time_varying is None:
         return
     if not isinstance(time_varying, Mapping) or not all(
@@ -54,7 +55,10 @@ def check_grid(time_varying: Any, breaks: Any, interval: float | None) -> None:
 
 
 def given_breaks(
-    time_varying: Any, breaks: Any, interval: float | None, piecewise: bool
+    time_varying: Mapping[str, Sized] | None,
+    breaks: Sequence[float] | None,
+    interval: float | None,
+    piecewise: bool,
 ) -> FloatArray:
     """Return the ends that the arguments set; none if the data must, or if nothing uses them."""
     if breaks is not None and (piecewise or time_varying):
@@ -65,19 +69,16 @@ def given_breaks(
     return np.zeros(0)
 
 
-def _last_times(durations: Durations) -> FloatArray:
-    return np.where(durations.event, durations.upper, durations.lower)
-
-
-def require_within(durations: Durations, breaks: FloatArray, remedy: str) -> None:
-    """Raise if a spell is followed beyond the last interval."""
-    times = _last_times(durations)
+def require_within(durations: Durations, breaks: FloatArray, remedy: str, calendar: bool) -> None:
+    """Raise if a spell is followed beyond the last interval, of the ``calendar`` or its clock."""
+    since = " since entry" if calendar and durations.entry is not None else ""
+    times = durations.last - durations.origin if calendar else durations.last
     if (beyond := times > breaks[-1] * (1 + 1e-9)).any():
         row, k = np.argwhere(beyond)[0]
         raise ValueError(
-            f"Spouse {k + 1} at row {show(durations.index[row])} has a time of {times[row, k]:g}, "
-            f"beyond the last of the {len(breaks)} intervals, which ends at {breaks[-1]:g}. "
-            + remedy
+            f"Spouse {k + 1} at row {show(durations.index[row])} has a time of {times[row, k]:g}"
+            f"{since}, beyond the last of the {len(breaks)} intervals, which ends at "
+            f"{breaks[-1]:g}. {remedy}"
         )
 
 
@@ -85,10 +86,10 @@ def breaks_for(durations: Durations, given: FloatArray, interval: float | None) 
     """Return the ends of a piecewise baseline's intervals, which must cover the data."""
     if len(given):
         remedy = "Extend breaks or time_varying, or censor the spells there."
-        require_within(durations, given, remedy)
+        require_within(durations, given, remedy, calendar=False)
         return given
     if interval is not None:
-        count = int(np.ceil(snap(_last_times(durations).max(), interval)))
+        count = int(np.ceil(snap(durations.last.max(), interval)))
         ends = np.arange(1.0, min(count, _MAX_PIECES + 1) + 1) * interval
     elif durations.exact.any():
         raise ValueError(
