@@ -30,11 +30,9 @@ import numpy as np
 from scipy.special import digamma, gamma
 
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN, subroutine
 from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
-
-helper = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-"""Compiles, in much less time, a kernel that allocates nothing and that only kernels may call."""
 
 Triple = tuple[float, float, float]
 Quadruple = tuple[float, float, float, float]
@@ -91,7 +89,7 @@ class Bargain(NamedTuple):
         return out
 
 
-@helper
+@subroutine
 def _upper_gamma(spouse: Spouse, u: float, log_u: float, front: float) -> tuple[float, float]:
     """Return ``G(u)`` and ``dG/dalpha``, given ``front = u^(alpha + 1) exp(-u)``.
 
@@ -114,7 +112,7 @@ def _upper_gamma(spouse: Spouse, u: float, log_u: float, front: float) -> tuple[
     return whole - front * total, whole_slope - front * (total * log_u - slope)
 
 
-@helper
+@subroutine
 def date(u: float, leader: Spouse, follower: Spouse) -> Date:
     """Return what the boundary needs to know of a time."""
     log_u = math.log(u)
@@ -126,7 +124,7 @@ def date(u: float, leader: Spouse, follower: Spouse) -> Date:
     return (u, log_u, decay), (h_f, g_f, ga_f), (h_s, g_s, ga_s)
 
 
-@helper
+@subroutine
 def alone(kappa: float, spouse: Spouse) -> tuple[Triple, Triple]:
     """Return ``(M, dM/dkappa, dM/dalpha)`` and ``(u0, log u0, exp(-u0))``."""
     log_u = math.log(kappa) / spouse[0]
@@ -138,7 +136,7 @@ def alone(kappa: float, spouse: Spouse) -> tuple[Triple, Triple]:
     return (kappa * (1.0 - decay) + g, 1.0 - decay, g_alpha), (u, log_u, decay)
 
 
-@helper
+@subroutine
 def diagonal(taste: Taste, alpha_f: float, alpha_s: float, delta: float) -> Quadruple:
     """Return the least ``kappa_s`` that leaves the leader the leader, laid out as `boundary`'s."""
     base, base_a, offset, offset_a, kappa_d = taste
@@ -153,7 +151,7 @@ def diagonal(taste: Taste, alpha_f: float, alpha_s: float, delta: float) -> Quad
     return k, k_a, k * log_u, k_d
 
 
-@helper
+@subroutine
 def boundary(
     taste: Taste, best: Triple, when: Date, alpha_f: float, other: Spouse, premium: float, c: float
 ) -> tuple[Quadruple, Quadruple]:
@@ -239,7 +237,7 @@ def boundary(
     return (k, k_a, k_b, k_d), (speed, speed_a / slope, speed_b / slope, speed_d / slope)
 
 
-@kernel
+@kernel(**LEAN)
 def _boundaries(
     leader: IntArray,
     kappa: FloatArray,
@@ -256,7 +254,7 @@ def _boundaries(
         out[i] = boundary(taste, best, date(u[i], f, s), f[0], s, premium, c)[0][0]
 
 
-@kernel
+@kernel(**LEAN)
 def _solve(
     kappa: FloatArray,
     times: FloatArray,

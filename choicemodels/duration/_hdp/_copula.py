@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from choicemodels.duration._hdp._bargain import helper
+from choicemodels.numerics._subroutine import subroutine
 from choicemodels.numerics._types import FloatArray
 
 
-@helper
+@subroutine
 def excess_with_slopes(k1: float, k2: float, tau: float) -> tuple[float, float, float, float]:
     """Return the excess and its derivatives by ``k1``, ``k2`` and ``tau``."""
     if tau == 0.0:

@@ -74,7 +74,7 @@ class Couples:
     def __len__(self) -> int:
         return len(self.x[0])
 
-    def take(self, rows: IntArray) -> Self:
+    def take(self, rows: IntArray | slice) -> Self:
         """Return the couples at these positions."""
         return replace(self, x=(self.x[0][rows], self.x[1][rows]))
 

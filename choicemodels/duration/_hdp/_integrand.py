@@ -26,11 +26,11 @@ from choicemodels.duration._hdp._bargain import (
     boundary,
     date,
     diagonal,
-    helper,
 )
 from choicemodels.duration._hdp._copula import excess_with_slopes
 from choicemodels.duration._hdp._pieces import AFTER, CORNER, DENSITY
 from choicemodels.duration._hdp._rules import NODES
+from choicemodels.numerics._subroutine import subroutine
 
 Records: TypeAlias = NDArray[np.void]
 Record: TypeAlias = Any
@@ -52,7 +52,7 @@ its derivatives over ``exp(exponent)``."""
 _INFINITE = 1e100
 
 
-@helper
+@subroutine
 def _end(t: float, alpha: float, premium: float, scaled: float) -> Taste:
     """Return the taste ``H(t)`` if ``scaled`` is 0, and ``delta H(t)`` if it is 1."""
     if t == 0.0 or t == math.inf:
@@ -63,14 +63,14 @@ def _end(t: float, alpha: float, premium: float, scaled: float) -> Taste:
     return h, h * log_t, offset, offset * log_t, scaled * h
 
 
-@helper
+@subroutine
 def _minus(one: Taste, two: Taste) -> Triple:
     """Return ``one - two`` and its two derivatives, exactly where they have the same base."""
     by_alpha = (one[1] - two[1]) + (one[3] - two[3])
     return (one[0] - two[0]) + (one[2] - two[2]), by_alpha, one[4] - two[4]
 
 
-@helper
+@subroutine
 def set_span(span: Record, piece: Record, alpha: float, premium: float) -> None:
     """Store where the leader's taste starts in a piece, and its width; negative if it is empty."""
     low = _end(piece.t0, alpha, premium, 0.0)
@@ -94,7 +94,7 @@ def set_span(span: Record, piece: Record, alpha: float, premium: float) -> None:
     span.width, span.width_a, span.width_d = width
 
 
-@helper
+@subroutine
 def trace_curves(
     curves: Records,
     nodes: tuple[int, int],
@@ -146,7 +146,7 @@ def trace_curves(
         curve.high, curve.high_a, curve.high_b, curve.high_d = high
 
 
-@helper
+@subroutine
 def _integrand(
     kind: int, k1: float, k2: float, k3: float, tau: float
 ) -> tuple[float, float, float, float, float, float]:
@@ -180,7 +180,7 @@ def _integrand(
     return -k1 - one * e, f, by_1 - f, -one * e_2, by_3, by_tau
 
 
-@helper
+@subroutine
 def evaluate_nodes(
     out: Records,
     nodes: tuple[int, int],
@@ -214,7 +214,7 @@ def evaluate_nodes(
     return top, where
 
 
-@helper
+@subroutine
 def highest_exponent(least: float, most: float, k2: float, tau: float) -> float:
     """Bound ``log S_1`` over the leader's tastes in a range, and the follower's above ``k2``."""
     if not least + k2 < _INFINITE:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from choicemodels.duration._hdp._bargain import Bargain, Spouse, helper
+from choicemodels.duration._hdp._bargain import Bargain, Spouse
 from choicemodels.duration._hdp._integrand import (
     CURVE,
     NODE,
@@ -34,6 +34,7 @@ from choicemodels.duration._hdp._pieces import (
 )
 from choicemodels.duration._hdp._rules import COARSE, FINE, WEIGHTS, WITH_ENDS, quantiles
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN, subroutine
 from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 
@@ -131,7 +132,7 @@ def _workspace() -> tuple[Records, Records, Records, Records, IntArray]:
     )
 
 
-@helper
+@subroutine
 def _means(nodes: Records, curves: Records, rule: int, scale: float) -> tuple[float, float]:
     """Return a panel's mean by a rule, in units of ``exp(scale)``, and the last rule's error.
 
@@ -150,7 +151,7 @@ def _means(nodes: Records, curves: Records, rule: int, scale: float) -> tuple[fl
     return mean, abs(mean - coarse) if rule > 0 else 0.0
 
 
-@helper
+@subroutine
 def _steepness(left: Record, right: Record, piece: Record, tau: float) -> tuple[bool, bool]:
     """Return whether the terms of the early and the late time are steep between two nodes."""
     # Beyond this, dependence makes a kink that halving finds at less cost without help.
@@ -160,7 +161,7 @@ def _steepness(left: Record, right: Record, piece: Record, tau: float) -> tuple[
     return not abs(right.k2 - left.k2) < room, has_late and not abs(right.k3 - left.k3) < room
 
 
-@helper
+@subroutine
 def _hidden(left: Record, right: Record, early: bool, kind: int, tau: float) -> float:
     """Bound the log of the early or the late term between a panel's ends; ``K`` is monotone."""
     one, two = (left.k2, right.k2) if early else (left.k3, right.k3)
@@ -170,7 +171,7 @@ def _hidden(left: Record, right: Record, early: bool, kind: int, tau: float) -> 
     return bound
 
 
-@helper
+@subroutine
 def _add_slopes(slopes: FloatArray, nodes: Records, size: int, f: int, weight: float) -> None:
     """Add the derivatives of the integrand at a panel's nodes, whose leader is ``f``."""
     by_a = by_b = by_d = by_tau = by_rate_f = by_rate_s = 0.0
@@ -191,13 +192,13 @@ def _add_slopes(slopes: FloatArray, nodes: Records, size: int, f: int, weight: f
     slopes[BY_RATE + 1 - f] += weight * by_rate_s
 
 
-@helper
+@subroutine
 def _multiply(slopes: FloatArray, factor: float) -> None:
     for j in range(N_SLOPES):
         slopes[j] = slopes[j] * factor if factor > 0.0 else 0.0
 
 
-@kernel(_nrt=False, no_cfunc_wrapper=True)
+@kernel(**LEAN)
 def _integrate(
     mode: int,
     order: IntArray,

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
-from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _ABSCISSAS = [
@@ -31,6 +30,12 @@ for _rule, _size in enumerate((3, COARSE, FINE)):
         polynomial.polyvander(NODES[:_size], _size - 1)
     )
 
+_EDGES = np.linspace(-1, 1, 33)
+_DEGREES = np.arange(1, FINE + 1)
+_HALF_INVERSES = 0.5 / _DEGREES
+_AREAS = (_EDGES[:, None] ** _DEGREES - (-1.0) ** _DEGREES) * _HALF_INVERSES
+"""Half the integral of each power of ``x`` from -1 to each edge."""
+
 
 def quantiles(values: FloatArray, rule: IntArray, uniform: FloatArray) -> FloatArray:
     """Return for each panel the point of (-1, 1) with the share ``uniform`` of its mass below.
@@ -40,44 +45,38 @@ def quantiles(values: FloatArray, rule: IntArray, uniform: FloatArray) -> FloatA
     points = 2 * uniform - 1
     for number, size in ((1, COARSE), (2, FINE)):
         rows = np.flatnonzero(rule == number)
+        if not len(rows):
+            continue
         at_nodes = values[rows, :size]
         masses = at_nodes * WEIGHTS[number, :size]
         mean = masses.sum(axis=1)
-        found = points[rows]
-        _invert(at_nodes @ _MONOMIALS[number, :size, :size].T, mean, found)
 
         # An interpolant could reach where there is no mass. The rule's own nodes cannot, and a
         # draw among them has the same moments.
         rough = at_nodes.min(axis=1) < 1e-4 * mean
         below = np.cumsum(masses[rough], axis=1)
-        found[rough] = NODES[np.argmax(below > uniform[rows[rough], None] * below[:, -1:], axis=1)]
-        points[rows] = found
+        chosen = np.argmax(below > uniform[rows[rough], None] * below[:, -1:], axis=1)
+        points[rows[rough]] = NODES[chosen]
+        smooth = rows[~rough]
+        density = _MONOMIALS[number, :size, :size] @ at_nodes[~rough].T / mean[~rough]
+        points[smooth] = _invert(density, uniform[smooth])
     return points
 
 
-@kernel(_nrt=False, no_cfunc_wrapper=True)
-def _invert(coefficients: FloatArray, mean: FloatArray, points: FloatArray) -> None:
-    """Move each point from a quantile of the flat density to that of a polynomial one."""
-    size = coefficients.shape[1]
-    for i in range(len(points)):
-        x = points[i]
-        # The area is measured from zero, so the target includes the area from zero to -1.
-        target = (x + 1.0) * mean[i]
-        sign = -1.0
-        for j in range(size):
-            target += sign * coefficients[i, j] / (j + 1)
-            sign = -sign
-        low, high = -1.0, 1.0
-        for _ in range(50):
-            density = area = 0.0
-            for back in range(size):
-                term = coefficients[i, size - 1 - back]
-                density = density * x + term
-                area = (area + term / (size - back)) * x
-            if abs(area - target) < 1e-7 * mean[i]:
-                break
-            low, high = (x, high) if area < target else (low, x)
-            x -= (area - target) / density
-            if not low < x < high:
-                x = 0.5 * (low + high)
-        points[i] = x
+def _invert(density: FloatArray, uniform: FloatArray) -> FloatArray:
+    """Return a quantile of each polynomial density, whose coefficients are a column."""
+    size, n = density.shape
+    # The distribution function is exact at the edges of narrow bins, which gives a close guess.
+    below = _AREAS[:, :size] @ density
+    bins = np.count_nonzero(below[1:-1] <= uniform, axis=0)
+    left, right = below[[bins, bins + 1], np.arange(n)]
+    x = _EDGES[bins] + (uniform - left) / (right - left) * (_EDGES[1] - _EDGES[0])
+
+    # One step of Newton's method then leaves an error of about 1e-6.
+    powers = np.ones((size, n))
+    for j in range(1, size):
+        np.multiply(powers[j - 1], x, out=powers[j])
+    terms = density * powers
+    area = x * (_HALF_INVERSES[:size] @ terms) + _AREAS[len(_EDGES) // 2, :size] @ density
+    x -= 2 * (area - uniform) / terms.sum(axis=0)
+    return np.clip(x, _EDGES[bins], _EDGES[bins + 1])

@@ -42,11 +42,20 @@ class BargainSample(Sample):
         self.n_units = len(durations.lower)
         self.lower = couples.rho * durations.lower
         self.upper = couples.rho * durations.upper
-        self.pieces = _pieces.observed(self.lower, self.upper)
+        self._distinct, self._copies = _distinct_rows(*couples.x, self.lower, self.upper, entry)
+        self._seen = _pieces.observed(self.lower[self._distinct], self.upper[self._distinct])
         self._at_entry = None
         if entry.any():
-            self._at_entry = _pieces.beyond(couples.rho * np.column_stack([entry, entry]))
+            entered = couples.rho * entry[self._distinct]
+            self._at_entry = _pieces.beyond(np.column_stack([entered, entered]))
         self._last: tuple[bytes, FloatArray, FloatArray] | None = None
+
+    @cached_property
+    def pieces(self) -> _pieces.Pieces:
+        """The pieces of every couple. The likelihood needs only those of the distinct ones."""
+        if isinstance(self._distinct, slice):
+            return self._seen
+        return _pieces.observed(self.lower, self.upper)
 
     @cached_property
     def _jacobian(self) -> FloatArray:
@@ -88,15 +97,17 @@ class BargainSample(Sample):
         """Return the log-likelihoods and the slopes of `integrate`, kept for the next call."""
         last = self._last
         if last is None or last[0] != theta.tobytes():
-            seen = self.couples.integrate(self.pieces, theta)
-            values, slopes = seen.value + self._jacobian, seen.slopes
+            couples = self.couples.take(self._distinct)
+            seen = couples.integrate(self._seen, theta)
+            values, slopes = seen.value, seen.slopes
             if self._at_entry is not None:
-                entered = self.couples.integrate(self._at_entry, theta)
+                entered = couples.integrate(self._at_entry, theta)
                 # So far out, the ratio of the two chances is lost in their rounding.
                 usable = entered.value > -1e6
                 values = np.where(usable, values - np.where(usable, entered.value, 0.0), -np.inf)
                 slopes = slopes - entered.slopes
-            last = self._last = theta.tobytes(), values, slopes
+            values = values[self._copies] + self._jacobian
+            last = self._last = theta.tobytes(), values, slopes[self._copies]
         return last[1], last[2]
 
     def log_likelihood(self, theta: FloatArray) -> FloatArray:
@@ -123,3 +134,14 @@ class BargainSample(Sample):
         for k, x in enumerate(self.couples.x):
             hessian[places.beta[k]] = (x.T * weights) @ change(places.intercept(k))
         return Derivatives(at.value, at.gradient, -(hessian + hessian.T) / 2, exact=True)
+
+
+def _distinct_rows(*columns: FloatArray) -> tuple[IntArray | slice, IntArray | slice]:
+    """Return one of each kind of row, and which of those each row is; all rows if few repeat."""
+    rows = np.nan_to_num(np.column_stack(columns), posinf=-1.0)
+    # One number stands for a row, since sorting whole rows is slow. A clash is caught below.
+    key = (rows * np.cos(np.arange(rows.shape[1]))).sum(axis=1)
+    _, first, copies = np.unique(key, return_index=True, return_inverse=True)
+    if len(first) > 0.8 * len(rows) or any((c[first][copies] != c).any() for c in columns):
+        return slice(None), slice(None)
+    return first, copies

@@ -12,11 +12,12 @@ This is ``log(delta)`` for equal shapes, follows ``log(delta - 1)`` where that m
 ``delta = 1`` as the ordinary bound ``z = 0``.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import digamma, gammaln
+from scipy.special import digamma
 
 from choicemodels.numerics._types import FloatArray
 
@@ -58,12 +59,12 @@ class StretchedScale(DeltaScale):
 
     def imbalance(self, alpha: FloatArray) -> float:
         """Return ``g_1 - g_2``. If it is positive, complementarity moves spouse 2 the more."""
-        first, second = alpha * self.log_time - gammaln(alpha + 1)
-        return float(np.clip(first - second, -600.0, 600.0))
+        first, second = (a * self.log_time - math.lgamma(a + 1) for a in alpha.tolist())
+        return float(min(max(first - second, -600.0), 600.0))
 
     def stretch(self, alpha: FloatArray) -> float:
         """Return how much more a small premium matters than it would with equal shapes."""
-        return float(np.cosh(self.imbalance(alpha)))
+        return math.cosh(self.imbalance(alpha))
 
     def log_stretch_slopes(self, alpha: FloatArray) -> FloatArray:
         """Return the derivatives of the log of `stretch` by the shapes."""
