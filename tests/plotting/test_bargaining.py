@@ -5,9 +5,10 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from choicemodels import HDPRetirementSEM
+from choicemodels import BMPHRegressor, HDPRetirementSEM
 from choicemodels.datasets import load_danish_couples, make_bargaining_couples
 from choicemodels.plotting import plot_kaplan_meier, plot_retirement_gap, plot_retirement_times
+from tests.duration.cases_bargaining import late_entrants
 
 
 @pytest.fixture(autouse=True)
@@ -52,8 +53,58 @@ def test_kaplan_meier_agrees_with_scipy():
     assert_allclose(expected.get_ydata(), peer.evaluate(expected.get_xdata()), atol=0.15)
 
 
-def test_bounds_are_refused():
-    model, X, _ = true_model(2)
-    y = pd.DataFrame({"lower_1": [1, 2], "upper_1": 3, "lower_2": 1, "upper_2": 4})
-    with pytest.raises(ValueError, match="not lower and upper bounds"):
-        plot_kaplan_meier(model, X, y)
+def visits(model, X, rng):
+    """See each couple at eight visits on dates of its own; R leaves the open ends missing."""
+    times = model.simulate(X, random_state=rng)[1].to_numpy()[:, :2]
+    dates = np.round(rng.uniform(5, 40, (len(X), 8))).cumsum(axis=1)
+    edges = np.pad(dates, ((0, 0), (1, 1)), constant_values=np.nan)
+    bounds = {}
+    for k in range(2):
+        passed = (dates < times[:, [k]]).sum(axis=1)
+        bounds[f"lower_{k + 1}"] = edges[np.arange(len(X)), passed]
+        bounds[f"upper_{k + 1}"] = edges[np.arange(len(X)), passed + 1]
+    return pd.DataFrame(bounds)
+
+
+def largest_gap_between_curves(ax):
+    gaps = []
+    for seen, expected in (ax.lines[:2], ax.lines[2:]):
+        times, shares = seen.get_data()
+        shown = times <= expected.get_xdata()[-1]
+        gaps.append(abs(shares - np.interp(times, *expected.get_data()))[shown].max())
+    return max(gaps)
+
+
+def test_plots_of_bounds_tell_the_true_model_from_a_wrong_one():
+    model, X, _ = true_model(1000)
+    y = visits(model, X, np.random.default_rng(0))
+    wrong = model.with_params({"alpha_1": 1.6, "delta": 1.0})
+    for world, agrees in [(model, True), (wrong, False)]:
+        assert (largest_gap_between_curves(plot_kaplan_meier(world, X, y)) < 0.1) == agrees
+        for ax, is_density in [
+            (plot_retirement_times(world, X, y, bins=5), True),
+            (plot_retirement_gap(world, X, y, bins=5), False),
+        ]:
+            (seen, edges, _), (expected, _, _) = (patch.get_data() for patch in ax.patches)
+            gap = abs(seen - expected) * (np.diff(edges) if is_density else 1)
+            assert (gap.max() < 0.06) == agrees
+
+
+def test_plots_allow_for_entry():
+    _, _, truth = make_bargaining_couples(1, return_params=True)
+    X, y = late_entrants(6000, truth, np.random.default_rng(0), follow_up=40)
+    model = HDPRetirementSEM.from_params(truth, entry="entry")
+    wrong = model.with_params({"alpha_1": 1.6, "delta": 1.0})
+    for world, agrees in [(model, True), (wrong, False)]:
+        assert (largest_gap_between_curves(plot_kaplan_meier(world, X, y)) < 0.04) == agrees
+        for plot in (plot_retirement_times, plot_retirement_gap):
+            seen, expected = (patch.get_data().values for patch in plot(world, X, y).patches)
+            assert (abs(seen - expected) <= 4.5 * np.sqrt((seen + 1e-3) / len(X))).all() == agrees
+
+
+def test_visits_of_real_patients_can_be_plotted(reference_data):
+    y = reference_data("areds.csv").drop(columns="age")
+    model = BMPHRegressor(joint=False).fit(y[[]], y)
+    assert largest_gap_between_curves(plot_kaplan_meier(model, y[[]], y)) < 0.15
+    for plot in (plot_retirement_times, plot_retirement_gap):
+        assert plot(model, y[[]], y).patches[0].get_data().values.sum() > 0.5

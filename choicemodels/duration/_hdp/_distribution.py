@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from choicemodels.duration._base import PairDistribution
+from choicemodels.duration._distribution import PairDistribution
 from choicemodels.duration._hdp import _pieces
 from choicemodels.duration._hdp._copula import draw_tastes
 from choicemodels.duration._hdp._couples import Couples
@@ -20,7 +20,7 @@ _BATCH = 2**17
 
 
 class BargainDistribution(PairDistribution):
-    """The two retirement times at ``theta`` of some couples, who are first seen at ``entry``."""
+    """The two retirement times at ``theta`` of some couples, first seen at ``entry``."""
 
     def __init__(
         self, couples: Couples, theta: FloatArray, entry: FloatArray | None = None
@@ -28,8 +28,8 @@ class BargainDistribution(PairDistribution):
         self.n = len(couples)
         self.couples = couples
         self.theta = theta
-        self._given_entry = entry
-        self._entry = np.zeros(self.n) if entry is None else couples.rho * entry
+        self.entry = entry
+        self._entry = np.zeros(self.n) if entry is None else couples.rho * entry[:, 0]
         self._alpha = theta[couples.places.alpha]
         self._tau = theta[couples.places.tau]
         self._bargain = couples.bargain(theta)
@@ -39,7 +39,7 @@ class BargainDistribution(PairDistribution):
         """Return the same couples with ``delta = 1``."""
         theta = self.theta.copy()
         theta[self.couples.places.delta] = 1.0
-        return BargainDistribution(self.couples, theta, self._given_entry)
+        return BargainDistribution(self.couples, theta, self.entry)
 
     def _beyond(self, rows: IntArray | slice, u: FloatArray) -> Integral:
         """Return the unconditional chance of working past both scaled times, and past entry."""

@@ -57,8 +57,8 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
 
     ``y`` has the columns ``time_1, time_2, event_1, event_2``, by name or else by position; two
     columns mean no censoring. Columns named ``lower_1, upper_1, lower_2, upper_2`` give any other
-    intervals. The parameters are ``alpha_1``, ``alpha_2``, ``beta_1[..]``, ``beta_2[..]``,
-    ``delta`` and ``tau``.
+    intervals, where a missing bound is an open end. The parameters are ``alpha_1``, ``alpha_2``,
+    ``beta_1[..]``, ``beta_2[..]``, ``delta`` and ``tau``.
 
     Parameters
     ----------
@@ -66,13 +66,17 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         Each spouse's covariates. None means every column without a role. Intercepts are added.
     interval : float, optional
         With ``interval=w`` an event at ``t`` fell in ``(t - w, t]``. None means exact times.
+    entry : str or int, optional
+        The column of ``X`` with the time at which the couple was first seen, both still working.
+        The likelihood, predictions and simulations are then conditional on that.
     discount_rate : float, default=0.004
         The rate of time preference per unit of time. The default is for months; in years it is
         0.048.
     threat_share : float, default=0.6
         Each spouse's threat point, as a share of the utility that they would reach alone.
     method : {"sem", "mle"}, default="sem"
-        Stochastic EM, or direct maximisation of the exact likelihood.
+        Stochastic EM, or direct maximisation of the exact likelihood. With ``entry``, ``equal`` or
+        very unequal shapes the maximisation is always direct, and the summary says so.
     m_step : {"likelihood", "moments", "augmented"}, default="likelihood"
         The M-step of stochastic EM. The first centres on the maximum-likelihood estimate. The
         others are the paper's, and less precise. "moments" has only bootstrap standard errors.
@@ -152,10 +156,10 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         return Couples((first, second), float(self.discount_rate), float(self.threat_share), places)
 
     def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> BargainSample:
-        return BargainSample(self._couples(X), self._durations(y), np.zeros(len(X)))
+        return BargainSample(self._couples(X), self._read_durations(X, y))
 
     def _distribution(self, X: pd.DataFrame) -> BargainDistribution:
-        return BargainDistribution(self._couples(X), self._theta)
+        return BargainDistribution(self._couples(X), self._theta, self._entry(X))
 
     def _check_estimable(self, sample: BargainSample, weights: FloatArray) -> None:
         d = sample.durations
@@ -243,6 +247,8 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
 
     def _beyond_sem(self) -> list[str]:
         options = super()._beyond_sem()
+        if self.entry is not None:
+            options.append("entry")
         # There the positions hold so much of the information that a chain would take long.
         if self._m_step_is_likelihood() and hasattr(self, "_layout") and self._layout.uneven:
             options.append("shapes alpha that differ this much")
@@ -342,7 +348,8 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         """Return how much later each spouse's median retirement would be with ``delta = 1``.
 
         The median is over the population that the rows of ``X`` make up, in continuous time. The
-        standard errors come from the delta method, and treat ``X`` as given.
+        standard errors come from the delta method, and treat ``X`` as given. With ``entry``, both
+        medians are among couples who work until then; set that column to zero for all couples.
 
         Parameters
         ----------

@@ -34,10 +34,10 @@ class BargainSample(Sample):
         When each couple was first seen, in the unit of the data.
     """
 
-    def __init__(self, couples: Couples, durations: Durations, entry: FloatArray) -> None:
+    def __init__(self, couples: Couples, durations: Durations) -> None:
         self.couples = couples
         self.durations = durations
-        self.entry = entry
+        self.entry = entry = durations.origin[:, 0]
         self.designs = dict(zip(BLOCKS, couples.x, strict=True))
         self.n_units = len(durations.lower)
         self.lower = couples.rho * durations.lower
@@ -89,9 +89,7 @@ class BargainSample(Sample):
 
     def take(self, rows: IntArray) -> "BargainSample":
         """Return the sample of the couples at these positions, which may repeat."""
-        d = self.durations
-        durations = Durations(d.lower[rows], d.upper[rows], d.index[rows], d.names)
-        return BargainSample(self.couples.take(rows), durations, self.entry[rows])
+        return BargainSample(self.couples.take(rows), self.durations.take(rows))
 
     def _integral(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the log-likelihoods and the slopes of `integrate`, kept for the next call."""

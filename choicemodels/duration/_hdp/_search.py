@@ -43,8 +43,9 @@ def moves_alone(box: Box, place: int) -> bool:
 
 
 def is_delta(problem: Problem[BargainSample]) -> BoolArray:
-    """Mark ``delta`` among the parameters."""
-    return np.arange(len(problem.names)) == problem.positions["delta"]
+    """Mark ``delta`` among the parameters, and any that are tied to it."""
+    alone = np.arange(len(problem.names)) == problem.positions["delta"]
+    return problem.box.pooled(alone.astype(float)) > 0
 
 
 @dataclass(frozen=True)

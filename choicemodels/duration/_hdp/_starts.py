@@ -47,6 +47,7 @@ def starting_values(problem: Problem[BargainSample], given: FloatArray) -> Float
     # Complementarity scales up the hazard of a spouse who does not retire first.
     for k in range(2):
         theta[places.intercept(k)] -= np.log(theta[places.delta]) / 2
+    theta[is_delta(problem)] = theta[places.delta]
     return theta
 
 
@@ -112,14 +113,14 @@ def possible_start(problem: Problem[BargainSample], start: FloatArray) -> FloatA
         return theta
     floor = problem.box.lower[delta]
     if theta[delta] == floor and sample.durations.tied.any():
-        theta[delta] += _SMALL_PREMIUM
+        theta[is_delta(problem)] += _SMALL_PREMIUM
     for tries in range(60):
         worst = sample.log_likelihood(theta).min()
         possible = worst > (_HOPELESS if theta[delta] > floor + 1 else -np.inf)
         if possible and tries == 0:
             break
         # One more halving follows, since the slope just under a ceiling says nothing useful.
-        theta[delta] = floor + (theta[delta] - floor) / 2
+        theta[is_delta(problem)] = floor + (theta[delta] - floor) / 2
         if possible:
             break
     return theta
