@@ -1,7 +1,7 @@
 """The rules of docs/architecture.md."""
 
-import ast
 import inspect
+import re
 import subprocess
 import sys
 from importlib import import_module
@@ -9,44 +9,25 @@ from pathlib import Path
 
 import pytest
 
-import choicemodels
-
-PACKAGE = Path(choicemodels.__file__).parent
-FAMILIES = ["piecewise", "duration", "binary", "dynamic", "tenure"]
-LEVEL = {
-    "numerics": 0,
-    "core": 1,
-    **dict.fromkeys(FAMILIES, 2),
-    "workflow": 3,
-    "plotting": 3,
-    "datasets": 3,
-}
+ROOT = Path(__file__).resolve().parents[1]
+PUBLIC = "binary core datasets duration dynamic piecewise plotting tenure workflow"
 
 
-def imported(folder):
-    for path in (PACKAGE / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield node.module
+def test_the_layers_hold():
+    code = (
+        "from importlinter.cli import lint_imports as lint; raise SystemExit(lint(no_cache=True))"
+    )
+    run = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
 
 
-@pytest.mark.parametrize("folder", LEVEL)
-def test_imports_point_down(folder):
-    modules = [name.split(".") for name in imported(folder)]
-    used = {parts[1] for parts in modules if parts[0] == "choicemodels" and len(parts) > 1} - {
-        folder
-    }
-    assert all(LEVEL[other] < LEVEL[folder] or LEVEL[folder] == 3 for other in used)
-    assert not [
-        parts for parts in modules if parts[0] == "sklearn" and any(p[0] == "_" for p in parts)
-    ]
-    if folder == "numerics":
-        assert not {"pandas", "sklearn"} & {parts[0] for parts in modules}
+def test_only_the_public_parts_of_scikit_learn_are_imported():
+    private = re.compile(r"(from|import) sklearn[\w.]*(\._| import _)")
+    paths = (ROOT / "choicemodels").rglob("*.py")
+    assert [path for path in paths if private.search(path.read_text(encoding="utf-8"))] == []
 
 
-@pytest.mark.parametrize("folder", sorted(set(LEVEL) - {"numerics"}))
+@pytest.mark.parametrize("folder", PUBLIC.split())
 def test_public_objects_are_documented(folder):
     module = import_module(f"choicemodels.{folder}")
     for name in module.__all__:
@@ -60,6 +41,6 @@ from numba.core import event
 with event.install_recorder("numba:compile") as recorder:
     import choicemodels, choicemodels.datasets, choicemodels.plotting
 assert not recorder.buffer
-assert not {"matplotlib", "dask", "statsmodels", "polars"} & set(sys.modules)
+assert not {"matplotlib", "dask", "statsmodels", "polars", "formulaic", "pooch"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

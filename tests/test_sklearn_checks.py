@@ -1,74 +1,121 @@
-"""scikit-learn's own estimator checks, and the reason for each one that cannot apply."""
+"""scikit-learn's own estimator checks, on each real estimator with data that it can fit.
 
+Most checks make random covariates and class labels, which suit no model here, and pass them through
+two functions that adapt data to an estimator. Those are replaced, so that the check gets the
+estimator's own data. The few checks that go around them are restated below.
+"""
+
+from functools import cache
+
+import numpy as np
 import pytest
-from sklearn.utils.estimator_checks import estimator_checks_generator
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.utils import estimator_checks
 
 from tests.contract import all_cases
-from tests.core.toys import Tobit
 
-NEVER = {
+DO_NOT_APPLY = {
     "check_array_api_input": "Only NumPy is supported as an array library.",
     "check_dtype_object": "It wants a TypeError; all bad input here is a ValueError.",
     "check_estimators_empty_data_messages": "X may have no columns.",
-    "check_estimators_pickle": "Its covariates are collinear, which is refused.",
-    "check_pipeline_consistency": "Its covariates are collinear, which is refused.",
-    "check_sample_weight_equivalence_on_dense_data": "It has more covariates than rows.",
+    "check_fit2d_1feature": "Columns with a role cannot be left out.",
+    "check_positive_only_tag_during_fit": "It shifts all columns, ids and lags too.",
     "check_sample_weight_equivalence_on_sparse_data": "Sparse X is refused, as the tags say.",
 }
-
-# These fit on random covariates and one column of class labels. That is valid data for none of the
-# models, which need paired outcomes, bunching, or columns with a role. They run on a Tobit model,
-# which shares the base class, and test_contract.py checks the same things on each model's own data.
-NEED_ARBITRARY_DATA = {
-    "check_complex_data",
-    "check_dict_unchanged",
-    "check_dont_overwrite_parameters",
-    "check_estimators_dtypes",
-    "check_estimators_fit_returns_self",
-    "check_estimators_nan_inf",
-    "check_estimators_overwrite_params",
-    "check_f_contiguous_array_estimator",
-    "check_fit2d_1feature",
-    "check_fit2d_1sample",
-    "check_fit2d_predict1d",
-    "check_fit_check_is_fitted",
-    "check_fit_idempotent",
-    "check_fit_score_takes_y",
-    "check_methods_sample_order_invariance",
-    "check_methods_subset_invariance",
-    "check_n_features_in",
-    "check_n_features_in_after_fitting",
-    "check_positive_only_tag_during_fit",
-    "check_readonly_memmap_input",
-    "check_sample_weights_list",
-    "check_sample_weights_not_an_array",
-    "check_sample_weights_not_overwritten",
-    "check_sample_weights_pandas_series",
-    "check_sample_weights_shape",
+# Each has data of a fixed size or content. The test named makes its assertions on the case's data.
+RESTATED = {
+    "check_complex_data": "test_values_that_are_not_real_numbers",
+    "check_estimators_nan_inf": "test_values_that_are_not_real_numbers",
+    "check_estimators_dtypes": "test_messy_data.test_other_containers_and_types",
+    "check_fit2d_1sample": "test_one_row_is_refused",
+    "check_sample_weight_equivalence_on_dense_data": "test_weights_equal_repeated_units",
+    "check_sample_weights_list": "test_forms_of_weights",
+    "check_sample_weights_not_an_array": "test_forms_of_weights",
+    "check_sample_weights_not_overwritten": "test_forms_of_weights",
+    "check_sample_weights_pandas_series": "test_forms_of_weights",
+    "check_sample_weights_shape": "test_forms_of_weights",
 }
+# A wage change needs the worker's other rows, which these two checks take away.
+NEED_WHOLE_UNITS = {"check_fit_idempotent", "check_methods_subset_invariance"}
+
+# The quickest case of each class.
+NAMES = (
+    "schmidt-strauss schmidt-strauss-pooled bargaining-grouped bmph emnpl-bus kink ss tenure-jobs "
+    "tenure-wages"
+)
+CASES = [case for case in all_cases() if case.name in NAMES.split()]
+each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
 
-class NumericTobit(Tobit):
-    """With the categorical tag, one check fails on its own integer data in older scikit-learn."""
+@cache
+def arrays(name):
+    X, y = next(case for case in CASES if case.name == name).data()
+    return X.to_numpy(dtype=float), y.to_numpy()
 
-    def __sklearn_tags__(self):
-        tags = super().__sklearn_tags__()
-        tags.input_tags.categorical = False
-        return tags
+
+def by_position(case):
+    return clone(case.by_position or case.estimator)
 
 
 def applicable():
-    one_of_each = {type(case.estimator): case.estimator for case in all_cases()}
-    models = [(m, NEED_ARBITRARY_DATA) for m in one_of_each.values() if not isinstance(m, Tobit)]
-    models += [(Tobit(method="mle"), {"check_positive_only_tag_during_fit"})]
-    models += [(NumericTobit(method="mle"), set())]
-    for model, left_out in models:
-        for instance, check in estimator_checks_generator(model):
-            if (name := check.func.__name__) not in {*NEVER, *left_out}:
-                yield pytest.param(instance, check, id=f"{type(model).__name__}-{name}")
+    for case in CASES:
+        for model, check in estimator_checks.estimator_checks_generator(by_position(case)):
+            name = check.func.__name__
+            is_partial = case.name == "tenure-wages" and name in NEED_WHOLE_UNITS
+            if name not in DO_NOT_APPLY | RESTATED and not is_partial:
+                yield pytest.param(case, model, check, id=f"{case.name}-{name}")
 
 
-@pytest.mark.filterwarnings("ignore")  # the checks' random data need not identify anything
-@pytest.mark.parametrize("model, check", list(applicable()))
-def test_scikit_learn_check(model, check):
+def test_every_class_is_checked():
+    ours = {type(c.estimator) for c in all_cases() if "toys" not in type(c.estimator).__module__}
+    assert {type(case.estimator) for case in CASES} == ours
+
+
+@pytest.mark.parametrize("case, model, check", list(applicable()))
+def test_scikit_learn_check(case, model, check, monkeypatch):
+    X, y = arrays(case.name)
+    if check.func.__name__ != "check_fit1d":
+        monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_X", lambda *a, **k: X.copy())
+        monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", lambda *a, **k: y.copy())
+    on_subsets = estimator_checks._apply_on_subsets
+    monkeypatch.setattr(estimator_checks, "_apply_on_subsets", lambda f, X: on_subsets(f, X[:30]))
     check(model)
+
+
+@each_case
+@pytest.mark.parametrize("value, message", [(np.nan, "NaN"), (np.inf, "inf"), (1j, "Complex data")])
+def test_values_that_are_not_real_numbers(case, value, message):
+    X, y = arrays(case.name)
+    broken = X.astype(type(value))
+    broken[0] = value
+    with pytest.raises(ValueError, match=message):
+        by_position(case).fit(broken, y)
+
+
+@each_case
+def test_one_row_is_refused(case):
+    X, y = arrays(case.name)
+    with pytest.raises(ValueError):
+        by_position(case).fit(X[:1], y[:1])
+
+
+class NotAnArray:
+    def __init__(self, data):
+        self.data = data
+
+    def __array__(self, dtype=None, copy=None):
+        return self.data
+
+
+@each_case
+def test_forms_of_weights(case):
+    X, y = arrays(case.name)
+    model, weights = by_position(case).set_params(cov_type=None), np.full(len(X), 2.0)
+    expected = model.fit(X, y, weights).params_
+    assert_array_equal(weights, 2.0)
+    assert_allclose(model.fit(X, y, weights.tolist()).params_, expected)
+    assert_allclose(model.fit(*map(NotAnArray, (X, y, weights))).params_, expected)
+    for wrong in (np.ones(2 * len(X)), np.ones((len(X), 2))):
+        with pytest.raises(ValueError, match="sample_weight"):
+            model.fit(X, y, wrong)

@@ -25,6 +25,7 @@ from choicemodels.core._sklearn_tools import refuse_misreading
 from choicemodels.core._starts import (
     DEFAULT,
     RANDOM,
+    START_FAILURES,
     YOURS,
     Start,
     keep_best,
@@ -154,7 +155,12 @@ class StructuralEstimator(Checker):
             starts.append(Start(YOURS, self._completed(problem, given)))
         if self._is_refit:
             return starts
-        default = self._completed(problem, np.where(problem.box.free, np.nan, given))
+        try:
+            default = self._completed(problem, np.where(problem.box.free, np.nan, given))
+        except (NotImplementedError, *START_FAILURES):
+            if not starts:
+                raise
+            return starts  # The user's values may be given because there is no default.
         starts.append(Start(DEFAULT, default))
         if count := max((self.n_init or self._default_n_init()) - len(starts), 0):
             rng = as_generator(self.random_state)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
+from sklearn.utils import RegressorTags
 from sklearn.utils.validation import check_is_fitted
 
 from choicemodels.core import _frames
@@ -20,6 +21,7 @@ from choicemodels.core._missing import PaddedSample, complete_rows, kept
 from choicemodels.core._parameters import Parameter, Positions, read_values, terms_by_block
 from choicemodels.core._problem import Sample
 from choicemodels.core._reading import DataReader
+from choicemodels.core._sklearn_tools import refuse_partial_dependence
 from choicemodels.core._split_units import notice_split_units
 from choicemodels.core._state import (
     FORMAT_VERSION,
@@ -173,12 +175,19 @@ class Model(DataReader):
         super().__setstate__(from_plain(self, state))
 
     def __sklearn_is_fitted__(self) -> bool:
+        refuse_partial_dependence(self)
         return hasattr(self, "params_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         tags.input_tags.categorical = True
+        # Only once fitted: partial_dependence asks then, and the checks of regressors, which feed
+        # in arbitrary data, ask before.
+        continuous = self._continuous_outcome or not hasattr(self, "predict_proba")
+        if continuous and hasattr(self, "params_") and tags.estimator_type is None:
+            tags.estimator_type = "regressor"
+            tags.regressor_tags = RegressorTags()
         return tags
 
     # What a user calls.

@@ -11,6 +11,8 @@ import re
 import sys
 from typing import Any
 
+from sklearn.utils import get_tags
+
 _NEEDS_CLASSES = re.compile(r"make_scorer\((\w*(?:log_loss|brier|top_k)\w*),")
 _NEEDS_RANKS = re.compile(r"make_scorer\((roc_auc_score|average_precision_score),")
 _RECODES_Y = ("predict_proba", "predict_log_proba", "decision_function")
@@ -50,4 +52,20 @@ def refuse_misreading(model: Any, mismatch: str, recoding: str) -> None:
         raise ValueError(
             f"Scoring by {found[1]} has no meaning for {name}: {mismatch}. Leave scoring unset: "
             "the model's own score is the held-out log-likelihood, which is minus the log loss."
+        )
+
+
+def refuse_partial_dependence(model: Any) -> None:
+    """Raise if `partial_dependence` is asking whether a model that it cannot serve is fitted."""
+    frame: Any = sys._getframe(1)
+    for _ in range(6):
+        if frame is None or frame.f_code.co_name == "partial_dependence":
+            break
+        frame = frame.f_back
+    asked = frame is not None and frame.f_code.co_name == "partial_dependence"
+    if asked and get_tags(model).estimator_type is None:
+        raise ValueError(
+            f"partial_dependence needs a classifier or a regressor of one outcome, and this "
+            f"{type(model).__name__} is neither. Use choicemodels.marginal_effects, or average "
+            "predict_proba(X.assign(column=value)) over the rows for each value."
         )

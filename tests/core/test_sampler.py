@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
+from statsmodels.tools.numdiff import approx_hess
 
 from tests.core.toys import Tobit, tobit_data
 
@@ -37,3 +38,13 @@ def test_a_parameter_pushed_onto_its_bound_is_held_there():
     model = Tobit(min_sigma=edge, random_state=0).fit(X, y)
     assert model.params_["sigma"] == edge
     assert model.summary().to_frame()["status"]["sigma"] == "at bound"
+
+
+def test_the_covariance_adds_the_monte_carlo_error_once():
+    chain = Tobit(random_state=0, max_iter=100, tol=0).fit(X, y)
+    sample = chain._make_sample(X, y.to_frame())
+    hessian = approx_hess(chain.params_.to_numpy(), lambda t: sample.log_likelihood(t).sum())
+    added = chain.cov_.to_numpy() - np.linalg.inv(-hessian)
+    correlation = chain.history_.query("~burn_in")[chain.params_.index].corr()
+    expected = correlation * np.outer(chain.mc_errors_, chain.mc_errors_)
+    assert np.allclose(added, expected, rtol=0, atol=0.02 * (chain.mc_errors_**2).min())
