@@ -75,7 +75,7 @@ def test_every_class_is_checked():
 @pytest.mark.parametrize("case, model, check", list(applicable()))
 def test_scikit_learn_check(case, model, check, monkeypatch):
     X, y = arrays(case.name)
-    if check.func.__name__ != "check_fit1d":
+    if not any(word in check.func.__name__ for word in ("fit1d", "sparse", "zero_sample")):
         monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_X", lambda *a, **k: X.copy())
         monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", lambda *a, **k: y.copy())
     on_subsets = estimator_checks._apply_on_subsets

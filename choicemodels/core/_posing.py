@@ -90,8 +90,6 @@ class Poser(Model):
             layout.formulas = dict(self.start.formulas)
             layout.residuals = dict(self.start.residuals)
         weights = weight_column(X, frame, sample_weight)
-        for name in self._role_columns(frame):
-            _frames.get_column(frame, name)
         if self.missing == "raise":
             return self._pose(frame, outcomes, weights)
 
@@ -127,6 +125,8 @@ class Poser(Model):
         """Learn the layout from complete data, and pose the problem."""
         self._report = Report()
         weights = check_weights(weights)
+        for name in self._role_columns(frame):
+            _frames.get_column(frame, name)
         for role in ("unit", "cluster"):
             if (column := getattr(self, role, None)) is not None and not self._is_refit:
                 notice_respelt_ids(frame[self._column(frame, column, role)])
