@@ -22,6 +22,7 @@ from choicemodels.dynamic._estimation._diagnostics import diagnose
 from choicemodels.dynamic._estimation._plan import Plan
 from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.dynamic._estimation._search import Outcome, search
+from choicemodels.dynamic._estimation._types import Types
 from choicemodels.dynamic._game import DynamicGame
 from choicemodels.dynamic._games._engine import game_engine
 from choicemodels.dynamic._layout import DynamicLayout
@@ -137,6 +138,10 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, PredictionMixin):
     def _own_threads(self) -> bool:  # type: ignore[override]
         """Types run on threads of their own, and small products gain nothing from BLAS's."""
         return self.n_types != 1 or getattr(self.model, "n_states", 0) <= _FEW_STATES
+
+    def _make_types(self) -> Types:
+        common = _frames.as_list(self.common)
+        return Types(self.model.parameter_names, self.n_types, common)
 
     def _new_economy(self) -> Economy:
         theta = self._theta

@@ -10,11 +10,16 @@ from choicemodels.core._panel import Panel
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.dynamic._estimation._search import Method, Outcome
-from choicemodels.dynamic._estimation._types import Types
+from choicemodels.dynamic._estimation._types import SHARE_BLOCK, Types
 from choicemodels.dynamic._policy._economy import Economy
 from choicemodels.dynamic._space._base import Space
 from choicemodels.dynamic._space._product import StateSpace
 from choicemodels.numerics._types import FloatArray
+
+
+def _one_row_each(X: pd.DataFrame) -> Panel:
+    rows = np.arange(len(X))
+    return Panel(pd.Index(X.index), rows, rows, rows, 0 * rows, np.arange(len(X) + 1))
 
 
 class Engine(ABC):
@@ -26,12 +31,12 @@ class Engine(ABC):
     """
 
     layout: Space
+    types: Types
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
         self.model = estimator.model
-        common = [estimator.common] if isinstance(estimator.common, str) else estimator.common
-        self.types = Types(self.model.parameter_names, estimator.n_types, list(common or ()))
+        self.types = estimator._make_types()
 
     @abstractmethod
     def check_arguments(self) -> None:
@@ -41,10 +46,35 @@ class Engine(ABC):
         """Index the rows by ``unit`` and ``time``; without a unit, each row is one."""
         estimator = self.estimator
         if estimator.unit is None:
-            rows = np.arange(len(X))
-            return Panel(pd.Index(X.index), rows, rows, rows, 0 * rows, np.arange(len(X) + 1))
+            return _one_row_each(X)
         time = None if estimator.time is None else estimator._column(X, estimator.time, "time")
         return Panel.read(X, estimator._column(X, estimator.unit, "unit"), time)
+
+    def share_design(self, X: pd.DataFrame, panel: Panel) -> FloatArray | None:
+        """Return the ``type_features`` in each unit's first row; None if there are none."""
+        if not self.types.has_covariates:
+            return None
+        first = X.iloc[panel.order[panel.starts[:-1]]]
+        return self.estimator._design(first, self.estimator._terms(SHARE_BLOCK))
+
+    def unit_shares(self, X: pd.DataFrame, panel: Panel) -> FloatArray:
+        """Return the prior shares: of shape (types,), or with covariates (types, units)."""
+        return self.types.shares_at(self.estimator._theta, self.share_design(X, panel))
+
+    def row_shares(self, X: pd.DataFrame) -> FloatArray | None:
+        """Return the prior shares as (rows, types); None if they are the same in every row.
+
+        Without the columns ``unit`` and ``time``, each row counts as the first of its unit.
+        """
+        if not self.types.has_covariates:
+            return None
+        estimator = self.estimator
+        roles = [(getattr(estimator, role), role) for role in ("unit", "time")]
+        if all(c is None or estimator._column(X, c, role) in X for c, role in roles):
+            panel = self.panel(X)
+        else:
+            panel = _one_row_each(X)
+        return self.unit_shares(X, panel).T[panel.unit_of_row]
 
     @abstractmethod
     def sample(self, X: pd.DataFrame, y: pd.DataFrame) -> MixtureSample:

@@ -62,7 +62,8 @@ def posterior_types(by_type: FloatArray, shares: FloatArray) -> tuple[FloatArray
     if len(shares) == 1:
         return np.ones_like(by_type), by_type[0]
     possible = np.isfinite(by_type).any(axis=0)
-    posterior, total = softmax(np.where(possible, by_type, 0.0) + np.log(shares)[:, None])
+    priors = np.log(shares).reshape(len(shares), -1)
+    posterior, total = softmax(np.where(possible, by_type, 0.0) + priors)
     return posterior, np.where(possible, total, -np.inf)
 
 

@@ -1,6 +1,8 @@
 """The likelihood of a panel with latent types: ``L_i = sum_m share_m L_im``."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +11,57 @@ from choicemodels.core._panel import Panel
 from choicemodels.core._problem import Sample
 from choicemodels.dynamic._estimation._mixture import posterior_types
 from choicemodels.dynamic._estimation._types import Types
-from choicemodels.numerics._types import BoolArray, FloatArray
+from choicemodels.dynamic._space._variables import Chain
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
+
+
+class Decisions(NamedTuple):
+    """One decision maker's choices, and the model's probabilities of them.
+
+    ``action`` and ``cell`` hold each row's position in ``labels`` and on the last axis of ``p``,
+    which has the shape (types, actions, cells). ``player`` is None for a single agent.
+    """
+
+    player: str | None
+    labels: Sequence[Any]
+    action: IntArray
+    cell: IntArray
+    p: FloatArray
+
+
+class Path(NamedTuple):
+    """A state variable's point in each row, and the position of the action that moves it.
+
+    If its transition depends on other states, ``table`` holds next period's distribution in each
+    of some situations, dense or sparse, and ``situation`` says which one each row is in.
+    """
+
+    chain: Chain
+    point: np.ndarray
+    action: IntArray
+    actions: Sequence[Any]
+    table: Any = None
+    situation: IntArray | None = None
+
+
+class ValueChanges(NamedTuple):
+    """How one type's choice values move under each of some other transitions.
+
+    ``values`` has the shape (cells, actions, changes). ``first``, of shape (units, changes), is
+    the move in the log probability of the first state, if the likelihood includes that.
+    """
+
+    values: FloatArray
+    first: FloatArray | None = None
 
 
 class MixtureSample(Sample):
-    """A panel whose units each belong to one latent type."""
+    """A panel whose units each belong to one latent type.
+
+    ``share_design`` holds each unit's ``type_features``, if there are any.
+    """
+
+    share_design: FloatArray | None = None
 
     def __init__(self, panel: Panel, types: Types) -> None:
         self.panel = panel
@@ -26,7 +74,29 @@ class MixtureSample(Sample):
         """Return each unit's log-likelihood under each type, fully solved: (types, units)."""
 
     def log_likelihood(self, theta: FloatArray) -> FloatArray:
-        return posterior_types(self.by_type(theta), self.types.shares(theta))[1]
+        return posterior_types(self.by_type(theta), self.shares(theta))[1]
+
+    def shares(self, theta: FloatArray) -> FloatArray:
+        """Return the prior shares: of shape (types,), or with covariates (types, units)."""
+        return self.types.shares_at(theta, self.share_design)
+
+    def decisions(self, theta: FloatArray) -> list[Decisions]:
+        """Return each decision maker's choices and their probabilities, for the checks of fit."""
+        return []
+
+    def paths(self) -> dict[str, Path]:
+        """Return the path of each state variable that has a transition."""
+        return {}
+
+    def value_changes(
+        self, theta: FloatArray, transitions: Sequence[dict[str, Any]]
+    ) -> list[ValueChanges] | None:
+        """Return how each type's true choice values move if the estimated transitions do.
+
+        Each of ``transitions`` differs very little from the estimate, so that a linear response
+        will do. None leaves the standard errors conditional on the transitions.
+        """
+        return None
 
     def require_possible(self, possible: BoolArray) -> None:
         """Raise unless every unit's first state has some long-run probability."""

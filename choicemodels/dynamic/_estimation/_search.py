@@ -112,8 +112,8 @@ def run_start(method: Method, plan: Plan, init: str, seed: int, verbose: int) ->
         del guess  # Its arrays are large, and the loop replaces them.
         ending = method.run(loop)
 
-    order = plan.types.order(loop.theta, plan.free)
-    moved = plan.types.permutation(order)
+    order = plan.types.order(plan.types.shares(loop.theta), plan.free, None)
+    moved = plan.types.relabelling(order).argmax(axis=1)
     at, posterior, scores, products = loop.found
     at = at._replace(gradient=at.gradient[moved], curvature=at.curvature[np.ix_(moved, moved)])
     if plan.types.n == 1:
