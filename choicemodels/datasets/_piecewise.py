@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from choicemodels.core._checks import check_number
@@ -52,7 +53,8 @@ def make_kink(
         Only with ``return_params``.
     """
     check_number("n", n, at_least=1, integer=True)
-    rng, names = as_generator(random_state), [f"x{j + 1}" for j in range(len(beta))]
+    rng = as_generator(random_state)
+    names = [f"x{j + 1}" for j in range(len(beta))]
     params = {"elasticity": elasticity, "sigma": sigma, "beta[intercept]": intercept}
     params |= {f"beta[{name}]": value for name, value in zip(names, beta, strict=True)}
     X = pd.DataFrame(rng.standard_normal((len(names), n)).T, columns=names, copy=False)
@@ -69,10 +71,14 @@ def make_ss(
     omega: float = 1.2,
     rho: float = 0.5,
     depreciation: float = 0.0,
+    free_share: float | None = None,
+    df: float | None = None,
+    sigma_unit: float | None = None,
+    n_periods: int = 1,
     random_state: Any = None,
     return_params: bool = False,
 ) -> tuple[Any, ...]:
-    """Simulate one period of an (S, s) rule, for ``SsSEM(lagged="stock_lag")``.
+    """Simulate an (S, s) rule, for ``SsSEM(lagged="stock_lag")``.
 
     This is the design of appendix A.2: one standard normal covariate, with intercepts and slopes
     of (1.5, 0.5) for the target, (-1.6, 0.7) for the lower band and (-1.3, 0.6) for the upper.
@@ -89,6 +95,11 @@ def make_ss(
         The scales of the shocks to the target and the band, and their correlation.
     depreciation : float, default=0
         The share that a stock loses if it is not adjusted.
+    free_share, df, sigma_unit : float, optional
+        The share of free adjustments, the degrees of freedom of t errors, and the standard
+        deviation of unit effects. Each is for the matching option of `SsSEM`.
+    n_periods : int, default=1
+        The number of rows of each unit. Each starts from the stock that the last one left.
     random_state : int or Generator, optional
         The seed.
     return_params : bool, default=False
@@ -97,13 +108,16 @@ def make_ss(
     Returns
     -------
     X : pandas.DataFrame
-        Columns ``x`` and ``stock_lag``.
+        Columns ``x`` and ``stock_lag``; with several periods or unit effects, also ``unit``.
     y : pandas.Series or pandas.DataFrame
         The ``stock``, and with depreciation its ``direction``.
     params : dict
         Only with ``return_params``.
     """
     check_number("n", n, at_least=1, integer=True)
+    check_number("n_periods", n_periods, at_least=1, integer=True)
+    check_number("depreciation", depreciation, below=1)
+    check_number("sigma_unit", sigma_unit, at_least=0, optional=True)
     rng = as_generator(random_state)
     params = {"beta[intercept]": 1.5, "beta[x]": 0.5}
     if sides != "upper":
@@ -111,8 +125,31 @@ def make_ss(
     if sides != "lower":
         params |= {"gamma_upper[intercept]": -1.3, "gamma_upper[x]": 0.6}
     params |= {"sigma": sigma, "omega": omega, "rho": rho}
-    model = SsSEM.from_params(params, lagged="stock_lag", sides=sides)
+    extras = {"free_share": free_share, "df": df}
+    params |= {name: value for name, value in extras.items() if value is not None}
+    options = {"free_adjustment": free_share is not None, "errors": "normal" if df is None else "t"}
+    model = SsSEM.from_params(params, lagged="stock_lag", sides=sides, **options)
     x, shock = rng.standard_normal((2, n))
-    X = pd.DataFrame({"x": x, "stock_lag": 1.5 + 0.5 * x + sigma * shock})
-    data = model.simulate(X, random_state=rng, depreciation=depreciation)
-    return (*data, params) if return_params else data
+    lag = 1.5 + 0.5 * x + sigma * shock
+    effect = np.zeros(n)
+    if sigma_unit is not None:
+        params["sigma_unit"] = sigma_unit
+        effect = sigma_unit * rng.standard_normal(n)
+
+    periods = []
+    for period in range(n_periods):
+        if period > 0:
+            x = rng.standard_normal(n)
+        # An effect in the target acts as its negative does in the initial stock.
+        shifted = pd.DataFrame({"x": x, "stock_lag": lag - effect})
+        target = model.simulate(shifted, random_state=rng)[1].to_numpy()
+        direction = np.sign(target - (lag - effect)).astype(np.int64)
+        stock = np.where(direction == 0, lag * (1 - depreciation), target + effect)
+        columns = {"unit": np.arange(n), "x": x, "stock_lag": lag}
+        periods.append(pd.DataFrame(columns | {"stock": stock, "direction": direction}))
+        lag = stock
+    table = pd.concat(periods).sort_values("unit", kind="stable").reset_index(drop=True)
+    is_panel = n_periods > 1 or sigma_unit is not None
+    X = table[["x", "stock_lag", "unit"] if is_panel else ["x", "stock_lag"]]
+    y = table[["stock", "direction"]] if depreciation else table["stock"]
+    return (X, y, params) if return_params else (X, y)

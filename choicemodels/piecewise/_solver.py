@@ -260,7 +260,8 @@ def _peak(
         top = _payoff(region, peak)
         for end in (lower, upper):
             with np.errstate(invalid="ignore"):
-                gap, payoff = np.abs(peak - end), _at_end(region, end)
+                gap = np.abs(peak - end)
+                payoff = _at_end(region, end)
                 level = (gap <= 1e-6 * step) & (payoff >= top - 1e-15 * np.abs(top))
                 close = (gap <= 1e-11 * np.abs(end)) & np.isfinite(payoff)
             peak = np.where(level | close, end, peak)

@@ -1,11 +1,16 @@
 """The fit plot of `SsSEM`."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from choicemodels.core._checks import check_number
-from choicemodels.core._weights import read_weights, unit_weights
+from choicemodels.core._missing import kept
+from choicemodels.core._weights import check_weights, unit_weights, weight_column
 from choicemodels.piecewise import SsSEM
+from choicemodels.piecewise._ss._model._outcomes import probabilities
 from choicemodels.plotting._axes import get_axes
 from choicemodels.plotting._bins import equal_groups, group_means
 from choicemodels.plotting._inputs import unwrap_as
@@ -16,7 +21,8 @@ def plot_adjustment_hazard(
 ) -> Any:
     """Plot the shares that adjust against the gap between the mean target and the initial stock.
 
-    Points are the data and lines the model, averaged over the same groups of units.
+    Points are the data and lines the model, averaged over the same groups of rows. With
+    ``random_effects``, the mean target has each unit's effect in it, drawn once from its posterior.
 
     Parameters
     ----------
@@ -38,14 +44,20 @@ def plot_adjustment_hazard(
     check_number("bins", bins, at_least=2, integer=True)
     model, X = unwrap_as(model, X, SsSEM, called="an SsSEM")
     frame, outcomes = model._read_data(X, y)
+    given = weight_column(X, frame, sample_weight)
+    keep = model._complete_rows(frame, outcomes, given)
+    frame, outcomes, given = kept(model, keep, frame, outcomes, given)
     sample = model._make_sample(frame, outcomes)
-    weights = unit_weights(read_weights(X, sample_weight), sample, sampling=False)
-    gap = -model._units(frame).excess(model._theta)
+    weights = sample.row_weights(unit_weights(check_weights(given), sample, sampling=False))
+    rows = model._rows(frame)
+    theta = model._theta
+    gap = sample.shifts_of_target(theta, np.random.default_rng(0)) - rows.excess(theta)
     means = partial(group_means, group=equal_groups(gap, weights, bins), weights=weights)
 
-    down, stay, up = model.predict_proba(frame).T
+    given_effect = replace(rows.rule(theta), sigma_unit=0.0)
+    down, stay, up = probabilities(given_effect, -gap, rows.bands(theta)).T
     curves = [("either way", sample.direction != 0, 1 - stay, "0.2")]
-    if model.sides == "both":
+    if model.sides == "both" or model.free_adjustment:
         curves += [
             ("up", sample.direction > 0, up, "C0"),
             ("down", sample.direction < 0, down, "C1"),

@@ -17,6 +17,17 @@ def schedules_by_year():
     return model.simulate(X, random_state=rng)
 
 
+def binned():
+    truth = {"elasticity": 0.5, "shape[1]": -0.3, "shape[2]": -0.5, "beta[age]": 0.5}
+    model = KinkSEM.from_params(truth | {"scatter_sd": 0.05}, **DIFFUSE)
+    X = pd.DataFrame({"age": np.arange(1500) % 3 - 1.0})
+    income = model.simulate(X, random_state=0)[1]
+    return X, pd.DataFrame({"lower": np.floor(income * 8) / 8, "upper": np.ceil(income * 8) / 8})
+
+
+DIFFUSE = {"kinks": [1.0], "tax_rates": [0.1, 0.5], "truncation": (0.5, 2.0)}
+DIFFUSE |= {"ability": "series", "degree": 2, "scatter": "bunchers"}
+PANEL = {"lagged": "stock_lag", "unit": "unit", "band_features": [], "random_effects": True}
 LOCAL = {"method": "mle", "window": 0.02, "truncation": (0.3, 3.0)}
 
 CASES = [
@@ -41,5 +52,13 @@ CASES = [
         covariate="x",
         by_position=SsSEM(lagged=1, method="mle"),
         lag="stock_lag",
+    ),
+    Case("kink-bins", KinkSEM(**DIFFUSE), binned, covariate="age"),
+    Case(
+        "ss-panel",
+        SsSEM(**PANEL, fixed={"rho": 0.0}),
+        lambda: make_ss(60, n_periods=6, sigma_unit=0.6, rho=0.0, omega=0.8, random_state=0),
+        covariate="x",
+        by_position=SsSEM(**PANEL | {"lagged": 1, "unit": 2}, fixed={"rho": 0.0}),
     ),
 ]

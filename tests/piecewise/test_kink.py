@@ -179,7 +179,7 @@ def test_regime_probabilities_and_median_match_simulation():
         ({"tax_rates": [20, 30]}, "percent"),
         ({"tax_rates": [-34, 0]}, "percent"),
         ({"tax_rates": [0.3, 0.2]}, "Falling rates"),
-        ({"tax_rates": [0.2, "rate"]}, r"must not fall.*'rate' \(0.1\) at row 7"),
+        ({"tax_rates": [0.2, "rate"]}, r"below 10.*'rate' \(30\) at row 7"),
         ({"tax_rates": [0.2, 0.2]}, "never rise"),
         ({"kinks": [1.6]}, "window"),
         ({"window": -1}, "window"),
@@ -195,7 +195,7 @@ def test_regime_probabilities_and_median_match_simulation():
 )
 def test_bad_arguments_are_named(arguments, message):
     X, y = make_kink(1000, random_state=0)
-    X["rate"] = np.where(X.index == 7, 0.1, 0.3)
+    X["rate"] = np.where(X.index == 7, 30, 0.3)
     with pytest.raises(ValueError, match=message):
         fit(X, y, **arguments)
 

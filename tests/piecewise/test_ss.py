@@ -8,8 +8,9 @@ from scipy import integrate, special, stats
 
 from choicemodels import SsSEM
 from choicemodels.datasets import make_ss
-from choicemodels.piecewise._ss_kernels import _log_cdf_and_hazard
-from choicemodels.piecewise._ss_steps import SsSteps, draw_gaps
+from choicemodels.piecewise._ss._fit._draws import draw_gaps
+from choicemodels.piecewise._ss._fit._kernels import _log_cdf_and_hazard
+from choicemodels.piecewise._ss._fit._steps import SsSteps
 from tests.piecewise.helpers import (
     assert_derivatives_are_exact,
     assert_recovers,
@@ -108,7 +109,7 @@ def test_predicted_bands():
 @pytest.mark.parametrize(("lag", "each"), [(1.0, 1), (1.0, 100), (60.0, 1)])
 def test_draws_have_the_posterior_moments_even_where_inaction_is_rare(lag, each):
     model, n = ready(1)[0], 4000 // each
-    units = model._units(pd.DataFrame({"x": np.zeros(n), "stock_lag": lag}))
+    units = model._rows(pd.DataFrame({"x": np.zeros(n), "stock_lag": lag}))
     gaps = draw_gaps(units, np.full(n, each), model._theta, np.random.default_rng(0))
     grid = np.linspace(-4, 8, 200_000) - lag
     mass = stay_density(grid, model, 0.0, lag)
@@ -158,11 +159,11 @@ def test_the_sequential_sandwich_has_the_slope_of_its_equations():
     assert_allclose(slope / np.outer(size, size), numeric / np.outer(size, size), atol=0.2)
 
 
-def test_a_start_that_ends_in_a_degenerate_band_falls_back_on_the_default():
+def test_a_start_near_a_degenerate_band_does_not_end_there():
     X, y, truth = make_ss(400, random_state=102, return_params=True)
     start = dict(zip(truth, np.random.default_rng(2).random(9), strict=True))
     model = fit(X, y, method="mle", start=start)
-    assert "from the default start" in " ".join(model.summary().notes)
+    assert model.starts_["origin"].tolist() == ["start=", "default"]
     assert distance(model, fit(X, y, method="mle", start=truth)) < 1e-4
 
 

@@ -1,12 +1,13 @@
 """The likelihood of incomes under a kinked tax: a Tobit that is censored in the middle.
 
-The parameter vector is ``(elasticity, sigma, beta)``. Incomes off the kinks enter a fit only
-through their sums of products, so its cost depends on the number of bunchers, unless the sample
-is truncated.
+With ``z_k(y) = (log y - e log(1 - t_k) - x'beta) / sigma``, an income in bracket ``k`` has the
+density ``phi(z_k(y)) / (sigma y)``, and a kink's window from ``a`` to ``b`` the probability
+``Phi(z_{k+1}(b)) - Phi(z_k(a))`` (Bertanha, McCallum and Seegert 2023). Incomes off the kinks enter
+a fit only through their sums of products, so its cost depends on the number of bunchers, unless the
+sample is truncated.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,18 @@ from choicemodels.core._problem import Sample
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._truncated_normal import LOG_ROOT_TWO_PI, log_interval_probability
-from choicemodels.numerics._types import BoolArray, FloatArray
-from choicemodels.piecewise._schedule import Amount, Schedule, take
-from choicemodels.piecewise._shared import ROUNDING, least_squares
+from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.piecewise._kink._data import Limits, Reports
+from choicemodels.piecewise._kink._model._schedule import Amount, take
+from choicemodels.piecewise._shared import least_squares
 
 CHUNK = 32768
+
+# Where the Tobit's parameters are in ``theta``. The sums of products have the same order, with the
+# log net-of-tax rate for the elasticity and log income for sigma.
+ELASTICITY = 0
+SIGMA = 1
+BETA = slice(2, None)
 
 
 def add(a: Derivatives, b: Derivatives, sign: float = 1.0) -> Derivatives:
@@ -42,9 +50,9 @@ class Intervals:
 
     def standardised(self, theta: FloatArray, rows: slice = slice(None)) -> list[FloatArray]:
         """Return the ends as standardised abilities."""
-        mean = self.x[rows] @ theta[2:]
+        mean = self.x[rows] @ theta[BETA]
         return [
-            (take(end, rows) - theta[0] * take(net, rows) - mean) / theta[1]
+            (take(end, rows) - theta[ELASTICITY] * take(net, rows) - mean) / theta[SIGMA]
             for end, net in zip(self.log_ends, self.net_ends, strict=True)
         ]
 
@@ -66,10 +74,11 @@ class Intervals:
         for sign, z, net in zip((-1.0, 1.0), ends, self.net_ends, strict=True):
             hazard = sign * np.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - values)
             slope = np.empty_like(scores)
-            slope[0], slope[2:] = take(net, rows), self.x[rows].T
-            slope[1] = np.where(np.isinf(z), 0.0, z)
-            bend = hazard * slope[1]
-            slope *= -1 / theta[1]
+            slope[ELASTICITY] = take(net, rows)
+            slope[BETA] = self.x[rows].T
+            slope[SIGMA] = np.where(np.isinf(z), 0.0, z)
+            bend = hazard * slope[SIGMA]
+            slope *= -1 / theta[SIGMA]
             scores += hazard * slope
             parts.append((slope, bend))
         return values, scores, parts
@@ -81,11 +90,12 @@ class Intervals:
             w = weights[start:stop]
             with np.errstate(all="ignore"):
                 values, scores, parts = self.scores(theta, slice(start, stop))
-                gradient, curvature = scores @ w, (scores * w) @ scores.T
+                gradient = scores @ w
+                curvature = (scores * w) @ scores.T
                 for slope, bend in parts:
                     curvature += (slope * (w * bend)) @ slope.T
-                curvature[1] += gradient / theta[1]
-                curvature[:, 1] += gradient / theta[1]
+                curvature[SIGMA] += gradient / theta[SIGMA]
+                curvature[:, SIGMA] += gradient / theta[SIGMA]
                 return Derivatives(float(w @ values), gradient, curvature)
 
         total = Derivatives(0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta))))
@@ -111,74 +121,65 @@ class Totals:
 
     def regression(self, theta: FloatArray, products: FloatArray, count: float) -> Derivatives:
         """Return the derivatives of a normal regression with these sums, without constants."""
-        sigma = theta[1]
-        loading = np.concatenate(([-theta[0], 1.0], self.pivot - theta[2:]))
+        sigma = theta[SIGMA]
+        loading = np.concatenate(([-theta[ELASTICITY], 1.0], self.pivot - theta[BETA]))
         gradient = products @ loading / sigma**2
         squares = float(loading @ gradient)
         curvature = products / sigma**2
-        curvature[1] = curvature[:, 1] = 2 * gradient / sigma
-        curvature[1, 1] = (3 * squares - count) / sigma**2
-        gradient[1] = (squares - count) / sigma
+        curvature[SIGMA] = curvature[:, SIGMA] = 2 * gradient / sigma
+        curvature[SIGMA, SIGMA] = (3 * squares - count) / sigma**2
+        gradient[SIGMA] = (squares - count) / sigma
         return Derivatives(-0.5 * squares - count * np.log(sigma), gradient, curvature, True)
 
 
-class KinkSample(Sample):
-    """Incomes sorted into those off the kinks, bunchers, and those outside the truncation range.
+class TobitSample(Sample):
+    """Incomes sorted into those off the kinks, bunchers, and those outside the truncation range."""
 
-    ``counts`` holds the number of bunchers at each kink.
-    """
+    def __init__(self, reports: Reports) -> None:
+        self.reports = reports
+        self.x = reports.x
+        self.n_units = len(self.x)
+        self.designs = {"beta": self.x}
+        self.excluded = reports.excluded
+        inside = reports.inside
+        self.log_income = np.log(np.where(inside, reports.upper, 1.0))
+        self.net = np.broadcast_to(reports.schedule.log_net_at(reports.upper), inside.shape)
 
-    def __init__(
-        self,
-        x: FloatArray,
-        income: FloatArray,
-        schedule: Schedule,
-        window: tuple[float, float],
-        limits: tuple[Amount, Amount] | None,
-    ) -> None:
-        self.n_units, self.x, self.designs = len(income), x, {"beta": x}
-        self.schedule, self.window = schedule, window
-        inside = np.ones(len(income), bool)
-        if limits is not None:
-            inside = (income >= limits[0] * (1 - ROUNDING)) & (income <= limits[1] * (1 + ROUNDING))
-            self.excluded = {"outside truncation": ~inside}
-        self.limits = limits
-        self.log_income = np.log(np.where(inside, income, 1.0))
-        self.net = np.broadcast_to(schedule.log_net_at(income), income.shape)
+        at_kinks = [np.flatnonzero(bunches) for bunches in reports.in_windows()]
+        self.bunchers = np.concatenate([np.empty(0, int), *at_kinks])
+        self.bunching = self._windows(at_kinks)
         self.off_kink = inside.copy()
-        self._find_bunchers(income)
+        self.off_kink[self.bunchers] = False
 
-        self.included: Any = slice(None) if inside.all() else np.flatnonzero(inside)
-        self.range: Intervals | None = None
-        self._same_range = False
-        if limits is not None:
-            with np.errstate(divide="ignore"):
-                ends = [take(np.log(limit), self.included) for limit in limits]
-            nets = [take(schedule.log_net_at(limit), self.included) for limit in limits]
-            kept = x[self.included]
-            self._same_range = not any(map(np.ndim, ends + nets)) and bool((kept == kept[:1]).all())
-            kept = kept[:1] if self._same_range else kept
-            self.range = Intervals(kept, (ends[0], ends[1]), (nets[0], nets[1]))
+        self.included = slice(None) if inside.all() else np.flatnonzero(inside)
+        self.range = None if reports.limits is None else self._range(reports.limits)
         self._totals: tuple[FloatArray, Totals] | None = None
 
-    def _find_bunchers(self, income: FloatArray) -> None:
-        net, found, columns = self.schedule.log_net, [np.empty(0, int)], [np.empty((4, 0))]
-        for k, kink in enumerate(self.schedule.kinks):
-            low, high = kink - self.window[0], kink + self.window[1]
-            near: BoolArray = (income >= low * (1 - ROUNDING)) & (income <= high * (1 + ROUNDING))
-            rows = np.flatnonzero(near & self.off_kink & (net[k + 1] < net[k]))
-            self.off_kink[rows] = False
-            amounts = [take(a, rows) for a in (np.log(low), np.log(high), net[k], net[k + 1])]
-            found.append(rows)
-            columns.append(np.array([np.broadcast_to(a, rows.shape) for a in amounts]))
-        self.counts = [len(rows) for rows in found[1:]]
-        self.bunchers, ends = np.concatenate(found), np.hstack(columns)
-        self.bunching = Intervals(self.x[self.bunchers], (ends[0], ends[1]), (ends[2], ends[3]))
+    def _windows(self, at_kinks: list[IntArray]) -> Intervals:
+        """Return the window of each buncher, given the rows at each kink."""
+        schedule = self.reports.schedule
+        columns = [np.empty((4, 0))]
+        for k, (first, last) in enumerate(schedule.windows(self.reports.window)):
+            rows = at_kinks[k]
+            amounts = np.log(first), np.log(last), *schedule.log_net[k : k + 2]
+            columns.append(np.array([np.broadcast_to(take(a, rows), rows.shape) for a in amounts]))
+        log_first, log_last, net_below, net_above = np.hstack(columns)
+        return Intervals(self.x[self.bunchers], (log_first, log_last), (net_below, net_above))
+
+    def _range(self, limits: Limits) -> Intervals:
+        """Return the range of each row inside it, or of one row if that stands for all."""
+        with np.errstate(divide="ignore"):
+            ends = [take(np.log(limit), self.included) for limit in limits]
+        nets = [take(self.reports.schedule.log_net_at(limit), self.included) for limit in limits]
+        x = self.x[self.included]
+        if not any(map(np.ndim, ends + nets)) and (x == x[:1]).all():
+            x = x[:1]
+        return Intervals(x, (ends[0], ends[1]), (nets[0], nets[1]))
 
     def _residuals(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return standardised abilities and log densities, as if nobody bunched."""
-        z = (self.log_income - theta[0] * self.net - self.x @ theta[2:]) / theta[1]
-        return z, -0.5 * z * z - self.log_income - (np.log(theta[1]) + LOG_ROOT_TWO_PI)
+        z = (self.log_income - theta[ELASTICITY] * self.net - self.x @ theta[BETA]) / theta[SIGMA]
+        return z, -0.5 * z * z - self.log_income - (np.log(theta[SIGMA]) + LOG_ROOT_TWO_PI)
 
     def log_likelihood(self, theta: FloatArray) -> FloatArray:
         values = self._residuals(theta)[1]
@@ -190,25 +191,17 @@ class KinkSample(Sample):
     def scores(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         z, values = self._residuals(theta)
         scores = np.empty((len(theta), self.n_units))
-        scores[0], scores[1], scores[2:] = self.net, z, self.x.T
-        scores *= z / theta[1]
-        scores[1] -= 1 / theta[1]
+        scores[ELASTICITY] = self.net
+        scores[SIGMA] = z
+        scores[BETA] = self.x.T
+        scores *= z / theta[SIGMA]
+        scores[SIGMA] -= 1 / theta[SIGMA]
         values[self.bunchers], scores[:, self.bunchers], _ = self.bunching.scores(theta)
         if self.range is not None:
-            in_range = self.range.scores(theta)[:2]
-            values[self.included] -= in_range[0]
-            scores[:, self.included] -= in_range[1]
+            range_values, range_scores, _ = self.range.scores(theta)
+            values[self.included] -= range_values
+            scores[:, self.included] -= range_scores
         return values, scores.T
-
-    def expected_at(self, k: int, theta: FloatArray, weights: FloatArray) -> float:
-        """Return how many of the sample the model expects at kink ``k``."""
-        cuts = self.schedule.cutoffs(self.x @ theta[2:], theta[0], theta[1], self.window)
-        log_share = log_interval_probability(cuts[2 * k + 1], cuts[2 * k + 2])
-        if self.range is not None and self.limits is not None:
-            log_share[self.included] -= self.range.log_probability(theta)
-            kink = self.schedule.kinks[k]
-            weights = weights * ((self.limits[0] < kink) & (kink < self.limits[1]))
-        return float(weights[weights > 0] @ np.exp(log_share[weights > 0]))
 
     def totals(self, weights: FloatArray) -> Totals:
         """Return the sums for these weights, computing them once."""
@@ -223,7 +216,9 @@ class KinkSample(Sample):
                 return (columns * w[rows]) @ columns.T
 
             products = np.sum(map_chunks(chunk, self.n_units, CHUNK), axis=0)
-            included = np.array([weights.sum()]) if self._same_range else weights[self.included]
+            included = weights[self.included]
+            if self.range is not None and len(self.range.x) == 1:
+                included = included.sum(keepdims=True)
             sums = float(w.sum()), float(w @ self.log_income)
             self._totals = weights, Totals(pivot, products, *sums, weights[self.bunchers], included)
         return self._totals[1]

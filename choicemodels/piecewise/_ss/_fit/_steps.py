@@ -1,6 +1,6 @@
-"""The two steps of stochastic EM for the (S, s) model.
+"""The two steps of stochastic EM for the (S, s) model (Rosá and Wei 2025, section 3.2).
 
-The latent variable is the target of each unit that did not adjust. Given the targets, the model
+The latent variable is the target of each row that did not adjust. Given the targets, the model
 is a regression and a probit for adjusting.
 """
 
@@ -11,48 +11,18 @@ from choicemodels.core._design import gram
 from choicemodels.core._problem import Problem
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, maximize
-from choicemodels.numerics._truncated_normal import truncated_quantile
-from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
-from choicemodels.piecewise import _ss_kernels as kernels
-from choicemodels.piecewise._shared import draws_within_budget, rank_within
-from choicemodels.piecewise._ss_sample import (
+from choicemodels.numerics._types import BoolArray, FloatArray
+from choicemodels.piecewise._shared import draws_within_budget
+from choicemodels.piecewise._ss._fit._draws import MOST_BY_REJECTION, draw_gaps
+from choicemodels.piecewise._ss._fit._exact import (
     EVERYTHING,
     PROBITS,
     REGRESSION,
     Parts,
-    SsSample,
-    Units,
+    complete,
     unpack,
 )
-
-_MOST_BY_REJECTION = 32
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-def draw_gaps(
-    units: Units, counts: IntArray, theta: FloatArray, rng: np.random.Generator
-) -> FloatArray:
-    """Draw ``counts`` gaps, target minus stock, for each unit given that it did not adjust.
-
-    Rejection is the fastest way, but only where inaction is likely. Units for which it fails, and
-    those with many draws, get a randomised lattice: ``v`` from its posterior, then ``u`` given
-    ``v`` by inversion.
-    """
-    (excess, bands), (sigma, omega, rho) = units.indices(theta), theta[-3:]
-    gaps, pending = np.empty(counts.sum()), np.empty(len(counts), bool)
-    kernels.draw_by_rejection(
-        rng, counts, _MOST_BY_REJECTION, excess, bands, sigma, omega, rho, gaps, pending
-    )
-    if pending.any():
-        many, excess, bands = counts[pending], excess[pending], bands.compress(pending, axis=1)
-        v, row = np.empty(many.sum()), np.repeat(np.arange(len(many)), many)
-        kernels.draw_band_shocks(rng.random(len(many)), many, excess, bands, sigma, omega, rho, v)
-        centre, spread = sigma * rho * v - excess[row], sigma * np.sqrt(1 - rho**2)
-        below, above = np.exp(bands[:, row] + omega * v)
-        share = (rng.random(len(many))[row] + _GOLDEN * rank_within(many)) % 1
-        z = truncated_quantile(share, (-above - centre) / spread, (below - centre) / spread)
-        gaps[np.repeat(pending, counts)] = centre + spread * z
-    return gaps
+from choicemodels.piecewise._ss._fit._sample import SsSample
 
 
 class SsSteps:
@@ -60,17 +30,18 @@ class SsSteps:
 
     def __init__(self, problem: Problem[SsSample]) -> None:
         self._sample = sample = problem.sample
-        self._weights = problem.weights[sample.moved], problem.weights[sample.stayed]
+        weights = sample.row_weights(problem.weights)
+        self._weights = weights[sample.moved], weights[sample.stayed]
         # A row gets draws for each unit that it stands for, and small samples get several, which
         # costs little. The lattice that heavy rows use needs far fewer for the same precision.
         stayers = self._weights[1]
         wanted = stayers * np.clip(np.round(4500 / stayers.sum()), 1, 16)
-        wanted = np.minimum(wanted, _MOST_BY_REJECTION**0.4 * wanted**0.6)
+        wanted = np.minimum(wanted, MOST_BY_REJECTION**0.4 * wanted**0.6)
         self._counts = draws_within_budget(wanted, max(4 * len(stayers), 30_000))
         self._first = np.concatenate(([0], np.cumsum(self._counts)))
         self._draw_weights = np.repeat(stayers / self._counts, self._counts)
-        self._products = gram(sample.designs["beta"], problem.weights)
-        self._count = float(problem.weights.sum())
+        self._products = gram(sample.designs["beta"], weights)
+        self._count = float(weights.sum())
         self._anchor = np.full(len(problem.names), np.nan)
 
     def draw(self, theta: FloatArray, rng: np.random.Generator) -> FloatArray:
@@ -84,7 +55,7 @@ class SsSteps:
         while the chain stays near the point at which it was computed.
         """
         moved = self._sample.adjustment(parts)
-        stayed = self._sample.stayers.complete(gaps, self._first, -1.0, parts)
+        stayed = complete(self._sample.stayers, gaps, self._first, -1.0, parts)
 
         def objective(point: FloatArray, hessian: bool = True) -> Derivatives:
             total = moved.total(point, self._weights[0], hessian)
@@ -100,7 +71,8 @@ class SsSteps:
         stale = not short(theta - self._anchor)
         at = objective(theta, hessian=stale)
         if stale:
-            self._anchor, self._curvature = theta.copy(), at.curvature
+            self._anchor = theta.copy()
+            self._curvature = at.curvature
         step = np.zeros(len(theta))
         _, step[free], failed = lapack.dposv(self._curvature[free][:, free], at.gradient[free])
         if not failed and short(step):
@@ -114,22 +86,26 @@ class SsSteps:
 
     def _in_target(self) -> BoolArray:
         """Mark beta and sigma."""
-        slots = self._sample.stayers.slots
-        return (slots == kernels.MEAN) | (slots == kernels.SIGMA)
+        positions = self._sample.positions
+        return np.isin(np.arange(len(positions)), [*positions.block("beta"), positions["sigma"]])
 
     def _regress(self, gaps: FloatArray, theta: FloatArray, free: BoolArray) -> FloatArray:
         """Update the free ones of beta and sigma by least squares on the completed targets."""
-        movers, stayers = self._sample.movers, self._sample.stayers
+        movers = self._sample.movers
+        stayers = self._sample.stayers
         seen = self._sample.gaps + movers.excess(theta)
         drawn = gaps + np.repeat(stayers.excess(theta), self._counts)
         weighted = self._weights[0] * seen, self._draw_weights * drawn
         cross = movers.x @ weighted[0] + stayers.x @ np.add.reduceat(weighted[1], self._first[:-1])
-        moving, theta = np.flatnonzero(free[: len(cross)]), theta.copy()
+        beta = self._sample.positions.block("beta")
+        sigma = self._sample.positions["sigma"]
+        moving = np.flatnonzero(free[beta])
+        theta = theta.copy()
         step = np.linalg.solve(self._products[moving][:, moving], cross[moving])
-        theta[moving] += step
-        if free[-3]:
+        theta[beta[moving]] += step
+        if free[sigma]:
             squares = weighted[0] @ seen + weighted[1] @ drawn - step @ cross[moving]
-            theta[-3] = np.sqrt(max(squares / self._count, 1e-6 * theta[-3] ** 2))
+            theta[sigma] = np.sqrt(max(squares / self._count, 1e-6 * theta[sigma] ** 2))
         return theta
 
     def sequential_step(self, gaps: FloatArray, theta: FloatArray, box: Box) -> FloatArray:
@@ -149,7 +125,7 @@ class SsSteps:
         first = np.concatenate(([0], np.cumsum(counts)))
 
         def scores(parts: Parts) -> FloatArray:
-            stayed = sample.stayers.complete(gaps, first, -1.0, parts).scores(theta)
-            return sample.in_row_order(sample.adjustment(parts).scores(theta), stayed)[:, 1:]
+            stayed = complete(sample.stayers, gaps, first, -1.0, parts).scores(theta)
+            return sample.by_unit(sample.adjustment(parts).scores(theta), stayed)[:, 1:]
 
         return np.where(self._in_target(), scores(REGRESSION), scores(PROBITS))

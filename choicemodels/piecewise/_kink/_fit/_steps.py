@@ -1,4 +1,4 @@
-"""The two steps of stochastic EM for the kink model.
+"""The two steps of stochastic EM for the kink model (after Rosá and Wei 2025, section 3.1).
 
 The latent variable is a buncher's position ``s`` in the interval of abilities that bunch, from 0
 to 1. Unlike ability itself, its support does not depend on the elasticity ``e``, so the M-step can
@@ -15,32 +15,45 @@ from choicemodels.numerics._optimize import Derivatives, maximize
 from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._truncated_normal import truncated_quantile
 from choicemodels.numerics._types import FloatArray
-from choicemodels.piecewise._kink_sample import CHUNK, Intervals, KinkSample, add
+from choicemodels.piecewise._kink._fit._tobit import (
+    CHUNK,
+    ELASTICITY,
+    SIGMA,
+    Intervals,
+    TobitSample,
+    add,
+)
 from choicemodels.piecewise._shared import draws_within_budget, rank_within
 
 
 class KinkSteps:
     """The E-step and the M-step on one weighted sample."""
 
-    def __init__(self, problem: Problem[KinkSample]) -> None:
-        sample, self._metric = problem.sample, problem.box.metric
+    def __init__(self, problem: Problem[TobitSample]) -> None:
+        sample = problem.sample
+        self._metric = problem.box.metric
         self._totals = totals = sample.totals(problem.weights)
-        self._range, self._anchor = sample.range, np.full(len(problem.names), np.nan)
+        self._range = sample.range
+        self._anchor = np.full(len(problem.names), np.nan)
         self._bunchers = float(totals.bunchers.sum())
         self._count = totals.count + self._bunchers
 
         bunching = sample.bunching
-        (low, high), (before, after) = bunching.log_ends, bunching.net_ends
+        low, high = bunching.log_ends
+        before, after = bunching.net_ends
+        # A window's width in logs, over the drop in the log net-of-tax rate.
         self._ratios, group = np.unique((high - low) / (before - after), return_inverse=True)
         self._ratio_weights = np.bincount(group, totals.bunchers)
 
         # The mean of sqrt(w) stratified draws is at least as precise as that of w independent ones.
         counts = draws_within_budget(np.sqrt(totals.bunchers), max(4 * len(group), 20_000))
         row = np.repeat(np.arange(len(counts)), counts)
-        self._stratum, self._strata = rank_within(counts), counts[row]
+        self._stratum = rank_within(counts)
+        self._strata = counts[row]
         self._weights = (totals.bunchers / counts)[row]
         x = bunching.x[row]
         self._draws = Intervals(x, (low[row], high[row]), (before[row], after[row]))
+        # A draw's columns in the regression are origin + position * span.
         self._origin = np.vstack([before[row], low[row] - x @ totals.pivot, x.T])
         self._span = np.vstack([(after - before)[row], (high - low)[row]])
         self._fixed = totals.products + (self._origin * self._weights) @ self._origin.T
@@ -99,10 +112,10 @@ class KinkSteps:
 
         def complete(point: FloatArray) -> Derivatives:
             value, gradient, curvature, _ = self._totals.regression(point, products, self._count)
-            width = self._ratios + point[0]
+            width = self._ratios + point[ELASTICITY]
             value += self._ratio_weights @ np.log(width)
-            gradient[0] += self._ratio_weights @ (1 / width)
-            curvature[0, 0] += self._ratio_weights @ width**-2.0
+            gradient[ELASTICITY] += self._ratio_weights @ (1 / width)
+            curvature[ELASTICITY, ELASTICITY] += self._ratio_weights @ width**-2.0
             at = Derivatives(value, gradient, curvature, exact=True)
             return at if self._range is None else add(at, self._in_range(self._range, point), -1.0)
 
@@ -116,8 +129,9 @@ class KinkSteps:
         or less.
         """
         step = theta - self._anchor
-        if not np.sqrt(self._count) * (step @ self._metric @ step) < 1e-3 * theta[1] ** 2:
-            self._anchor, step = theta.copy(), np.zeros(len(theta))
+        if not np.sqrt(self._count) * (step @ self._metric @ step) < 1e-3 * theta[SIGMA] ** 2:
+            self._anchor = theta.copy()
+            step = np.zeros(len(theta))
             self._expansion = limits.derivatives(theta, self._totals.included)
         value, gradient, curvature, _ = self._expansion
         fall = curvature @ step

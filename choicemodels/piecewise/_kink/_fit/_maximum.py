@@ -1,0 +1,63 @@
+"""The general likelihood's maximum, by the search that its shape calls for."""
+
+import numpy as np
+
+from choicemodels.core import Estimate
+from choicemodels.core._likelihood import MAX_ITER, TOL, as_estimate, impossible_start
+from choicemodels.numerics._optimize import Maximum
+from choicemodels.numerics._types import FloatArray
+from choicemodels.piecewise._kink._fit import _holes
+from choicemodels.piecewise._kink._fit._search import GeneralProblem, climb, default_start
+from choicemodels.piecewise._kink._model._scatter import SMALLEST_SD
+
+
+def general_start(problem: GeneralProblem, given: FloatArray) -> FloatArray:
+    """Return the default start; where the likelihood jumps, that of the same incomes in bins."""
+    return default_start(_holes.in_bins(problem) if is_rough(problem) else problem, given)
+
+
+def is_rough(problem: GeneralProblem) -> bool:
+    """Return whether the likelihood jumps in a parameter that is estimated."""
+    return _holes.has_jumps(problem.sample) and problem.box.free[problem.positions["elasticity"]]
+
+
+def general_maximum(
+    problem: GeneralProblem, start: FloatArray, max_iter: int | None, tol: float | None
+) -> Estimate:
+    """Maximise the likelihood. Where it jumps, ``extra`` is the problem for standard errors."""
+    limits = MAX_ITER if max_iter is None else max_iter, TOL if tol is None else tol
+    smooth = None
+    found: Maximum | None
+    if is_rough(problem):
+        smooth = _holes.in_bins(problem)
+        pilot = _holes.maximum_in_bins(smooth, start, *limits)
+        found = pilot and _holes.maximum_at_jumps(problem, pilot, *limits)
+    elif _holes.has_edges(problem.sample) and problem.box.free[problem.positions["elasticity"]]:
+        found = _holes.maximum_in_bins(problem, start, *limits)
+    else:
+        found = climb(problem, start, problem.box, *limits)
+    if found is None:
+        raise impossible_start(problem, start)
+    estimate = as_estimate(found, problem.names, limits[0])
+    if smooth is not None and pilot is not None:
+        estimate.extra = smooth, pilot.theta
+    _name_a_spike(problem, estimate)
+    return estimate
+
+
+def _name_a_spike(problem: GeneralProblem, estimate: Estimate) -> None:
+    """Mark the likelihood as unbounded if the scatter has closed in on some exact incomes."""
+    if "scatter_sd" not in problem.positions or not problem.sample.exact.any():
+        return
+    position = problem.positions["scatter_sd"]
+    if not problem.box.free[position] or estimate.theta[position] > 10 * SMALLEST_SD:
+        return
+    wider = np.where(np.arange(len(estimate.theta)) == position, 3, 1) * estimate.theta
+    if problem.log_likelihood(wider) < problem.log_likelihood(estimate.theta) - 0.5:
+        estimate.unbounded = True
+        estimate.converged = False
+        estimate.advice = (
+            "The likelihood grows without limit as scatter_sd nears zero, because some incomes "
+            "are exactly where the bunchers are centred. Use scatter=None with a window, give the "
+            "incomes in bins, or list the kink's round number in round_numbers."
+        )
