@@ -22,7 +22,9 @@ def binned():
     model = KinkSEM.from_params(truth | {"scatter_sd": 0.05}, **DIFFUSE)
     X = pd.DataFrame({"age": np.arange(1500) % 3 - 1.0})
     income = model.simulate(X, random_state=0)[1]
-    return X, pd.DataFrame({"lower": np.floor(income * 8) / 8, "upper": np.ceil(income * 8) / 8})
+    return X, pd.DataFrame(
+        {"lower": np.floor(income * 32) / 32, "upper": np.ceil(income * 32) / 32}
+    )
 
 
 DIFFUSE = {"kinks": [1.0], "tax_rates": [0.1, 0.5], "truncation": (0.5, 2.0)}
