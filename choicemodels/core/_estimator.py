@@ -181,6 +181,8 @@ class StructuralEstimator(Checker):
 
     def _misreadings(self, y: Any) -> tuple[str, str]:
         """Say why scikit-learn cannot score ``predict_proba``, and why it must not recode ``y``."""
+        if not hasattr(self, "predict_proba") and not hasattr(self, "decision_function"):
+            return "it has no probabilities of classes", ""
         if self._continuous_outcome:
             return "predict_proba gives the chances of regimes, not of y", "its y is continuous"
         return "", ""

@@ -1,5 +1,6 @@
 """The one way in which kernels are compiled."""
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,24 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return lambda inner: kernel(inner, **options)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    if hasattr(compiled, "compile"):  # With NUMBA_DISABLE_JIT it is a plain function.
+        compiled.compile = _without_collection(compiled.compile)
+    return compiled
+
+
+def _without_collection(compile: Callable[..., Any]) -> Callable[..., Any]:
+    """Pause the garbage collector, which would spend a tenth of the time on numba's objects."""
+
+    def paused(signature: Any) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return compile(signature)
+        finally:
+            if was_enabled:
+                gc.enable()
+
+    return paused

@@ -175,8 +175,7 @@ class _Prediction:
             raise ValueError("of='marginal' is for a model of binary outcomes. Use of='auto'.")
         classes = classes.reshape(len(classes), -1)
         self.labels = names or [f"y_{k + 1}" for k in range(classes.shape[1])]
-        # The last class has the positive label of each outcome.
-        return values @ (classes == classes[-1])
+        return values @ (classes == np.array(inner.positive_labels_, dtype=classes.dtype))
 
 
 class _Function:
