@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import pinvh
 from scipy.special import chdtrc, expit, fdtrc
 
-from choicemodels.binary._fixed._conditional._dynamic import KAPPA, DynamicSample, covariances_of
+from choicemodels.binary._fixed._conditional._dynamic import KAPPA, DynamicSample
 from choicemodels.binary._fixed._moments._steps import WindowMoments
 from choicemodels.binary._fixed._sample import FixedEffectsSample
 from choicemodels.binary._model._base import BinaryModel
@@ -38,18 +38,18 @@ def household_check(data: CheckData[DynamicSample]) -> list[FitCheck]:
     spells = sample.spells
     size = len(data.theta)
     coefficients = spells.coefficients(data.theta)
-    individual = spells.nodes(coefficients, household=False)
-    household = spells.nodes(coefficients, household=True)
+    individual = spells.peers(coefficients, household=False)
+    household = spells.peers(coefficients, household=True)
 
     # The two statistics differ only in which spouse is the last period's one. So the scores'
     # difference takes two values, and is the regression of all five statistics on kappa's.
-    with_kappa = covariances_of(household)[:, KAPPA]
+    with_kappa = household.covariances[:, KAPPA]
     added = with_kappa[:, :, None] * with_kappa[:, None]
     added /= np.maximum(with_kappa[:, KAPPA, None, None], 1e-300)
 
     def informations(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         totals = sample.by_kind(weights)
-        own = spells.information(covariances_of(individual), totals, size)
+        own = spells.information(individual.covariances, totals, size)
         return own, spells.information(added, totals, size)
 
     weights = sample.by_kind(problem.weights)

@@ -153,7 +153,8 @@ class WorkingModel:
 
         def fill(first: int, stop: int) -> None:
             starts = histories.starts[first : stop + 1]
-            mix_histories(starts, *data, values[first:stop], by_index, by_root[first:stop])
+            work = np.empty((np.diff(starts).max() + 1, len(grid.prior)))
+            mix_histories(starts, *data, values[first:stop], by_index, by_root[first:stop], work)
 
         map_chunks(fill, n, 4096)
         present, place = self._initial_cells

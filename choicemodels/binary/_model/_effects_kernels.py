@@ -21,19 +21,17 @@ def mix_histories(
     values: FloatArray,
     errors: FloatArray,
     slopes: FloatArray,
+    work: FloatArray,
 ) -> None:
     """Fill in each history's log-likelihood with the effects integrated out, and its derivatives.
 
     A cell's weight is ``odds[cell, row] * factors[cell, point]``. ``errors`` gets the derivatives
     by each row's ``z1, z2, rho``, and ``slopes[i, k, m]`` that by the loading of equation ``k`` on
-    coordinate ``m`` of the ``points``.
+    coordinate ``m`` of the ``points``. ``work`` has one row more than the longest history.
     """
     size = len(prior)
-    longest = 0
-    for i in range(len(starts) - 1):
-        longest = max(longest, starts[i + 1] - starts[i])
-    posterior = np.empty(size)
-    inverse = np.empty((longest, size))
+    posterior = work[-1]
+    inverse = work
     for i in range(len(starts) - 1):
         # The posterior is rescaled in each row, so `total` is that row's probability.
         first = starts[i]

@@ -8,6 +8,7 @@ gammas multiply, and in the last ``y2``, which kappa does. Rho drops out.
 
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,11 +36,21 @@ SPLIT_SPELLS = (
 # The blocks that multiply the five statistics.
 STATISTIC_BLOCKS = (*GAMMAS, "kappa")
 KAPPA = 4
+# Each cell with its two outcomes swapped.
+_MIRROR = np.array([0, 2, 1, 3])
 
 # Where each entry of the statistics' covariance is in a node's triangle.
-_IN_TRIANGLE = np.zeros((5, 5), int)
-_IN_TRIANGLE[np.tril_indices(5)] = np.arange(15)
+_IN_TRIANGLE = np.zeros((4, 4), int)
+_IN_TRIANGLE[np.tril_indices(4)] = np.arange(10)
 _IN_TRIANGLE = np.maximum(_IN_TRIANGLE, _IN_TRIANGLE.T)
+
+
+class Peers(NamedTuple):
+    """By spell, the histories with its statistic: log-weight, and the statistics' moments."""
+
+    log_weights: FloatArray
+    means: FloatArray
+    covariances: FloatArray
 
 
 class Spells:
@@ -73,9 +84,12 @@ class Spells:
             self.long_work = _tables(group[long], counts[long])[1][np.unique(group[long])].sum()
         order = np.lexsort((spells.lengths, group))
         self._groups = np.append(np.unique(group[order], return_index=True)[1], len(order))
-        self._sufficient = (spells.initial[order], counts[order].astype(np.int64), last[order])
+        self._initial = spells.initial[order]
+        self._counts = counts[order].astype(np.int64)
+        self._most = np.maximum.reduceat(self._counts, self._groups[:-1])
+        self._endings = np.column_stack([last, _MIRROR[last]])[order]
         self._are_short = histories.lengths.max() <= 8
-        self._latest: dict[bool, tuple[FloatArray, FloatArray]] = {}
+        self._latest: tuple[FloatArray, FloatArray] | None = None
 
         self.observed = observed[order]
         self.x_gamma = x_gamma[order]
@@ -96,25 +110,48 @@ class Spells:
             result[:, k] = self.x_gamma @ theta[positions]
         return result
 
-    def nodes(self, coefficients: FloatArray, household: bool) -> FloatArray:
-        """Describe the histories that share each spell's sufficient statistic; see `NODE`."""
-        latest = self._latest.get(household)
-        if latest is not None and np.array_equal(latest[0], coefficients):
-            return latest[1]
-        nodes = np.empty((len(coefficients), NODE))
-        data = (*self._sufficient, coefficients, household, nodes)
-        n_groups = len(self._groups) - 1
-        map_chunks(
-            lambda first, stop: dynamic_conditional(self._groups[first : stop + 1], *data),
-            n_groups,
-            16 if n_groups <= 16 and self._are_short else max(n_groups // 16, 1),
-        )
-        self._latest[household] = coefficients, nodes
+    def _recurse(self, coefficients: FloatArray) -> FloatArray:
+        """Return the nodes of each spell's counts with its own last cell, and with the mirror."""
+        if self._latest is not None and np.array_equal(self._latest[0], coefficients):
+            return self._latest[1]
+        nodes = np.empty((2, len(coefficients), NODE))
+        data = (self._initial, self._counts, self._endings, coefficients)
+
+        def fill(first: int, stop: int) -> None:
+            most = self._most[first:stop]
+            table = np.empty((4 * (most[:, 1:] + 1).prod(axis=1).max(), NODE))
+            work = np.empty((8, NODE))
+            dynamic_conditional(self._groups[first : stop + 1], *data, most, table, work, nodes)
+
+        n_groups = len(self._most)
+        map_chunks(fill, n_groups, 16 if n_groups <= 16 and self._are_short else n_groups // 16 + 1)
+        self._latest = coefficients, nodes
         return nodes
 
-    def scores(self, nodes: FloatArray, n_parameters: int) -> FloatArray:
+    def peers(self, coefficients: FloatArray, household: bool) -> Peers:
+        """Describe the histories that share each spell's sufficient statistic."""
+        nodes = self._recurse(coefficients)
+        last_y2 = outcomes_of(self._endings.T)[1]
+        logs = nodes[..., LOG_WEIGHT] + coefficients[:, KAPPA] * last_y2
+        means = np.concatenate([nodes[..., MEANS], last_y2[..., None]], axis=2)
+        covariances = np.zeros((len(coefficients), 5, 5))
+        if not household:
+            covariances[:, :4, :4] = nodes[0, :, TRIANGLE][:, _IN_TRIANGLE]
+            return Peers(logs[0], means[0], covariances)
+
+        # A household effect cannot tell which spouse was the last period's one.
+        logs[1, last_y2[0] == last_y2[1]] = -np.inf
+        log_weights = np.logaddexp(*logs)
+        own, mirrored = np.exp(logs - log_weights)[..., None]
+        triangles = own * nodes[0, :, TRIANGLE] + mirrored * nodes[1, :, TRIANGLE]
+        covariances[:, :4, :4] = triangles[:, _IN_TRIANGLE]
+        gap = means[1] - means[0]
+        covariances += (own * mirrored * gap)[:, :, None] * gap[:, None]
+        return Peers(log_weights, means[0] + mirrored * gap, covariances)
+
+    def scores(self, peers: Peers, n_parameters: int) -> FloatArray:
         """Return each history's score: its statistics less their means, times the covariates."""
-        errors = self.observed - nodes[:, MEANS]
+        errors = self.observed - peers.means
         result = np.zeros((len(errors), n_parameters))
         for k, positions in self._blocks():
             result[:, positions] = errors[:, k, None] * self.x_gamma
@@ -132,11 +169,6 @@ class Spells:
         return result
 
 
-def covariances_of(nodes: FloatArray) -> FloatArray:
-    """Return the covariance of the five statistics in each node."""
-    return nodes[:, TRIANGLE][:, _IN_TRIANGLE]
-
-
 class DynamicSample(FixedEffectsSample):
     """A panel with lags and no other time-varying covariates: a product over its spells."""
 
@@ -148,18 +180,18 @@ class DynamicSample(FixedEffectsSample):
     @cached_property
     def informative(self) -> BoolArray:
         """Whether each history's conditional likelihood depends on the parameters."""
-        nodes = self.spells.nodes(np.zeros_like(self.spells.observed), self._household)
-        return self.spells.by_history @ np.abs(nodes[:, TRIANGLE]).max(axis=1) > 1e-12
+        peers = self.spells.peers(np.zeros_like(self.spells.observed), self._household)
+        return self.spells.by_history @ np.trace(peers.covariances, axis1=1, axis2=2) > 1e-12
 
     def evaluate(self, theta: FloatArray, weights: FloatArray) -> Evaluation:
         spells = self.spells
         coefficients = spells.coefficients(theta)
-        nodes = spells.nodes(coefficients, self._household)
+        peers = spells.peers(coefficients, self._household)
         own_weight = np.einsum("ij,ij->i", coefficients, spells.observed)
         return Evaluation(
-            spells.by_history @ np.minimum(own_weight - nodes[:, LOG_WEIGHT], 0.0),
-            spells.scores(nodes, len(theta)),
-            spells.information(covariances_of(nodes), weights, len(theta)),
+            spells.by_history @ np.minimum(own_weight - peers.log_weights, 0.0),
+            spells.scores(peers, len(theta)),
+            spells.information(peers.covariances, weights, len(theta)),
         )
 
 

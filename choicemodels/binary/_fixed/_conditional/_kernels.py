@@ -8,9 +8,9 @@ from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # A node of the dynamic recursion describes a set of histories: the log of their total weight, the
-# means of the five statistics that multiply the gammas and kappa, and their covariance's triangle.
-NODE = 1 + 5 + 15
-LOG_WEIGHT, MEANS, TRIANGLE = 0, slice(1, 6), slice(6, NODE)
+# means of the four statistics that multiply the gammas, and their covariance's triangle.
+NODE = 1 + 4 + 10
+LOG_WEIGHT, MEANS, TRIANGLE = 0, slice(1, 5), slice(5, NODE)
 
 
 @kernel
@@ -120,99 +120,92 @@ def static_conditional(
 
 
 @kernel
-def _merge(parts: FloatArray, count: int, merged: FloatArray, into: int) -> None:
-    """Write the node of the union of the first ``count`` of ``parts``, which are overwritten."""
-    top = -np.inf
-    total = 0.0
-    for j in range(count):
-        top = max(top, parts[j, 0])
-    for k in range(NODE):
-        merged[into, k] = 0.0
-    for j in range(count):
-        parts[j, 0] = math.exp(parts[j, 0] - top)
-        total += parts[j, 0]
-    merged[into, 0] = top + math.log(total)
-    for j in range(count):
-        parts[j, 0] /= total
-        for k in range(1, NODE):
-            merged[into, k] += parts[j, 0] * parts[j, k]
-    # The law of total variance adds the spread of the parts' means.
-    for j in range(count):
-        place = 6
-        for k in range(1, 6):
-            gap = parts[j, 0] * (parts[j, k] - merged[into, k])
-            for m in range(1, k + 1):
-                merged[into, place] += gap * (parts[j, m] - merged[into, m])
-                place += 1
-
-
-@kernel
 def dynamic_conditional(
     groups: IntArray,
     initial: IntArray,
     counts: IntArray,
-    last: IntArray,
+    endings: IntArray,
     coefficients: FloatArray,
-    household: bool,
+    most: IntArray,
+    table: FloatArray,
+    work: FloatArray,
     nodes: FloatArray,
 ) -> None:
-    """Fill in the node of all the histories that share each spell's sufficient statistic.
+    """Fill in the node of the histories with each spell's counts, for each of its two ``endings``.
 
     ``counts`` are those of the four cells before the last period. The spells between two entries
-    of ``groups`` have one initial cell and one row of ``coefficients`` (the gammas and kappa), and
-    rise in length. They share a table by counts and current cell, which is updated in place.
+    of ``groups`` have one initial cell and one row of ``coefficients``, rise in length, and have
+    counts up to their row of ``most``. They share a ``table`` with a node for each set of counts
+    and current cell, which is updated in place. ``work`` has room for eight nodes.
     """
-    parts = np.empty((4, NODE))
-    fresh = np.empty((4, NODE))
-    most = np.empty(4, np.int64)
     for group in range(len(groups) - 1):
         spell, stop = groups[group], groups[group + 1]
-        theta = coefficients[spell]
-        first = initial[spell]
-        for c in range(4):
-            most[c] = 0
-            for i in range(spell, stop):
-                most[c] = max(most[c], counts[i, c])
-        table = np.empty((most[1] + 1, most[2] + 1, most[3] + 1, 4, NODE))
+        lead = spell
+        # The first row of the table for some counts is n1 * by_1 + n2 * by_2 + n3 * by_3.
+        by_3 = 4
+        by_2 = by_3 * (most[group, 3] + 1)
+        by_1 = by_2 * (most[group, 2] + 1)
         t = 0
         while spell < stop:
-            for n1 in range(min(t, most[1]), -1, -1):
-                for n2 in range(min(t - n1, most[2]), -1, -1):
-                    for n3 in range(
-                        min(t - n1 - n2, most[3]), max(t - n1 - n2 - most[0], 0) - 1, -1
-                    ):
-                        # Histories reach cell c from the cell s of the period before.
-                        held = (t - n1 - n2 - n3, n1, n2, n3)
+            # Counts fall, so that an entry is replaced only after all that need it have read it.
+            for n1 in range(min(t, most[group, 1]), -1, -1):
+                for n2 in range(min(t - n1, most[group, 2]), -1, -1):
+                    for n3 in range(min(t - n1 - n2, most[group, 3]), -1, -1):
+                        n0 = t - n1 - n2 - n3
+                        if n0 > most[group, 0]:
+                            break
+                        here = n1 * by_1 + n2 * by_2 + n3 * by_3
+                        held = (n0, n1, n2, n3)
+                        sources = (here, here - by_1, here - by_2, here - by_3)
                         for c in range(4):
-                            count = 0
+                            # The parts: histories that reach the cell c from each cell s.
+                            n_parts = 0
+                            top = -np.inf
                             for s in range(4):
-                                if held[s] == 0 and (t > 0 or s != first):
+                                if held[s] == 0 and (t > 0 or s != initial[lead]):
                                     continue
-                                a, b, d = n1 - int(s == 1), n2 - int(s == 2), n3 - int(s == 3)
                                 for k in range(NODE):
-                                    parts[count, k] = table[a, b, d, s, k] if t > 0 else 0.0
+                                    work[n_parts, k] = table[sources[s] + s, k] if t > 0 else 0.0
                                 for k in range(4):
-                                    if (c >> (1 - k // 2)) & (s >> (1 - k % 2)) & 1:
-                                        parts[count, 0] += theta[k]
-                                        parts[count, 1 + k] += 1.0
-                                count += 1
-                            _merge(parts, count, fresh, c)
+                                    if (c >> (1 - (k >> 1))) & (s >> (1 - (k & 1))) & 1:
+                                        work[n_parts, 0] += coefficients[lead, k]
+                                        work[n_parts, 1 + k] += 1.0
+                                if work[n_parts, 0] > top:
+                                    top = work[n_parts, 0]
+                                n_parts += 1
+
+                            # Their union has their weighted means, and by the law of total variance
+                            # also the spread of those means.
+                            union = 4 + c
+                            total = 0.0
+                            for j in range(n_parts):
+                                work[j, 0] = math.exp(work[j, 0] - top)
+                                total += work[j, 0]
+                            for k in range(1, NODE):
+                                work[union, k] = 0.0
+                            work[union, 0] = top + math.log(total)
+                            for j in range(n_parts):
+                                work[j, 0] /= total
+                                for k in range(1, NODE):
+                                    work[union, k] += work[j, 0] * work[j, k]
+                            for j in range(n_parts):
+                                place = 5
+                                for k in range(1, 5):
+                                    gap = work[j, 0] * (work[j, k] - work[union, k])
+                                    for m in range(1, k + 1):
+                                        work[union, place] += gap * (work[j, m] - work[union, m])
+                                        place += 1
                         for c in range(4):
                             for k in range(NODE):
-                                table[n1, n2, n3, c, k] = fresh[c, k]
+                                table[here + c, k] = work[4 + c, k]
             # Read off the spells that have this length.
             while spell < stop:
                 n1, n2, n3 = counts[spell, 1], counts[spell, 2], counts[spell, 3]
                 if counts[spell, 0] + n1 + n2 + n3 != t:
                     break
-                count = 0
-                for c in range(4):
-                    if c == last[spell] or (household and 0 < c < 3 and c + last[spell] == 3):
-                        for k in range(NODE):
-                            parts[count, k] = table[n1, n2, n3, c, k]
-                        parts[count, 0] += theta[4] * (c & 1)
-                        parts[count, 5] = c & 1
-                        count += 1
-                _merge(parts, count, nodes, spell)
+                here = n1 * by_1 + n2 * by_2 + n3 * by_3
+                for j in range(2):
+                    for k in range(NODE):
+                        nodes[j, spell, k] = table[here + endings[spell, j], k]
                 spell += 1
             t += 1

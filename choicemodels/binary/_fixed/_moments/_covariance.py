@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.binary._fixed._moments._six_moments import SixMoments, solve_rho
-from choicemodels.binary._fixed._moments._steps import Equations
+from choicemodels.binary._fixed._moments._steps import Equations, minus_jacobian
 from choicemodels.binary._fixed._sample import FixedEffectsSample
 from choicemodels.core._bootstrap import resample, resampled_groups
 from choicemodels.core._covariance import (
@@ -19,7 +19,6 @@ from choicemodels.core._covariance import (
 from choicemodels.core._design import gram
 from choicemodels.core._parallel import as_generator, spawn_seeds
 from choicemodels.core._problem import Estimate, Problem
-from choicemodels.numerics._differences import jacobian
 from choicemodels.numerics._types import FloatArray
 
 
@@ -33,13 +32,12 @@ def moment_covariance(
     weights = sample.by_kind(problem.weights)
     assert estimate.at is not None
     directions = identified_directions(estimate.at.curvature, problem.box)[0]
-    bread = -jacobian(
-        lambda point: weights @ equations.function(point),
-        theta,
-        problem.box,
-        step=1e-4,
-        at_theta=weights @ equations.values,
-    )
+    bread = equations.bread
+    if bread is None:
+        at_theta = weights @ equations.values
+        bread = minus_jacobian(
+            lambda point: weights @ equations.function(point), theta, problem.box, at_theta
+        )
     scores = equations.values
     if equations.first is not None:
         bread = bread + equations.first.curvature

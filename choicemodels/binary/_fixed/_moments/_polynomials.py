@@ -38,11 +38,11 @@ def _places(exponents: IntArray, degrees: Degrees) -> IntArray:
 def _convolution(left: Degrees, right: Degrees) -> IntArray:
     """Return, by power of the right factor and of the product, the power of the left one."""
     total = tuple(a + b for a, b in zip(left, right, strict=True))
-    return _places(_powers(total) - _powers(right)[:, None], left)
+    return _places(_powers(total) - _powers(right)[:, None], left) % (len(_powers(left)) + 1)
 
 
 def _with_zero(values: FloatArray) -> FloatArray:
-    """Append the coefficient that the place -1 stands for."""
+    """Append the zero that stands for the powers that a polynomial lacks."""
     return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
 
 
@@ -57,6 +57,10 @@ class WindowAlgebra:
         A row for each history, with its place in ``cells`` in each period.
     place_of_path : ndarray
         The row of ``paths`` for a history, read as a number with the first period highest.
+    numbers : ndarray
+        Each history's number.
+    steps : ndarray
+        By period and history: its place in a flattened table by period, lagged cell and cell.
     columns : tuple of ndarray
         The tables of `ridge_residuals`: a column for each power and each of ``n_copies``.
     """
@@ -84,6 +88,11 @@ class WindowAlgebra:
         column_order, row_order, reaches = _staircase(place >= 0)
         self.paths = paths[row_order]
         self.place_of_path = np.argsort(row_order)
+        self.numbers = row_order
+        lags = np.pad(self.paths[:, :-1], ((0, 0), (1, 0)))
+        self.steps = np.ascontiguousarray(
+            ((np.arange(length) * n_cells + lags) * n_cells + self.paths).T
+        )
         ordered = np.ix_(column_order, row_order)
         copies = np.arange(n_copies)[:, None] * n_prefixes * n_powers
         zero = n_copies * n_prefixes * n_powers
@@ -104,16 +113,16 @@ class WindowAlgebra:
     ) -> FloatArray:
         """Multiply each polynomial in ``left`` by each row of the matching matrix in ``right``."""
         table = _convolution(self._degrees(n_left), self._degrees(n_right))
-        return right @ np.take(_with_zero(left), table, axis=-1)
+        return right @ _with_zero(left).take(table, axis=-1, mode="clip")
 
     def unvisited_denominators(self, odds: FloatArray) -> FloatArray:
         """Return a window's polynomials as one row, from ``odds[window, copy, t, lag, cell]``."""
         n_cells = len(self.cells)
         denominators = odds[:, :, 1:] @ self._to_powers
         # By period and lagged cell: the product of the other cells' denominators.
-        others = np.roll(denominators, 1, axis=3)
+        others = denominators.take(np.arange(n_cells) - 1, axis=3)
         for count in range(1, n_cells - 1):
-            factor = np.roll(denominators, count + 1, axis=3)[..., None, :]
+            factor = denominators.take(np.arange(n_cells)[:, None] - count - 1, axis=3)
             others = self._multiply(others, count, factor, 1)[..., 0, :]
         result = others[:, :, 0]
         for t in range(1, self.length - 1):

@@ -31,7 +31,7 @@ from choicemodels.numerics._types import FloatArray, IntArray
 # Where rho is left out the exact moments do not involve it, but those that the ridge admits may.
 # Asking them to hold at values across this range removes that.
 _ANY_RHO = np.exp([-1.5, 0.8, 3.0])
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**18
 
 
 class ProjectedScore:
@@ -71,6 +71,14 @@ class ProjectedScore:
             kind, covariates.n_outcomes, self.length, len(self.rho_factors)
         )
         self.grid = distribution.grid(9)
+        # The statistics whose scores are wanted: by cell, and by period and history. `_own_means`
+        # finds their means after each history's own lag, in a table that has them after every lag.
+        algebra = self.algebra
+        self._statistics = STATISTICS[algebra.cells].T[2 if rho_only else 0 :]
+        self._observed = np.ascontiguousarray(self._statistics[:, algebra.paths.T])
+        n_wanted = len(self._statistics)
+        rows = algebra.steps // len(algebra.cells) * n_wanted + np.arange(n_wanted)[:, None, None]
+        self._own_means = rows * len(algebra.paths) + algebra.numbers
 
         cells = windows.cell.reshape(-1, self.length)
         # Some extreme effects make these histories certain, so every moment is zero on them.
@@ -112,10 +120,11 @@ class ProjectedScore:
             index = np.repeat(base[:, rows, None], len(cells), axis=2)
             odds = cell_odds(add_lag_effects(index, gamma[:, rows, None], cells))[cells]
             odds = np.moveaxis(odds, 0, -1).reshape(-1, length, len(cells), len(cells))
-            table = self._project(initial[first:stop], odds)
             starts = self.pattern_starts[first : stop + 1]
             pattern = np.repeat(np.arange(stop - first), np.diff(starts))
-            return table[pattern, :, self.path[starts[0] : starts[-1]]]
+            return self._project(
+                initial[first:stop], odds, pattern, self.path[starts[0] : starts[-1]]
+            )
 
         size = max(_VALUES_AT_ONCE // (len(self.algebra.paths) * (len(self.grid.prior) + 20)), 1)
         found = np.concatenate(map_chunks(chunk, len(patterns), size))
@@ -130,28 +139,37 @@ class ProjectedScore:
             by_base = self.windows.centre(by_base, self.kind.loadings)
         return by_base, by_gamma
 
-    def _project(self, initial: IntArray, odds: FloatArray) -> FloatArray:
-        """Return ``psi[window, target, history]``, given ``odds[window, t, lag, cell]``."""
+    def _project(
+        self, initial: IntArray, odds: FloatArray, pattern: IntArray, path: IntArray
+    ) -> FloatArray:
+        """Return ``psi`` by window and target, given ``odds[pattern, t, lag, cell]``."""
         algebra = self.algebra
         # In the first period every lag stands for the initial cell.
         odds[:, 0] = odds[np.arange(len(odds)), 0, initial][:, None]
-        lags = np.pad(algebra.paths[:, :-1], ((0, 0), (1, 0)))
-        # For each period and history, its place among the periods, lags and cells.
-        steps = np.ravel_multi_index(
-            (np.arange(self.length), lags, algebra.paths), odds.shape[1:]
-        ).T
-
-        roots, targets = self._working_scores(initial, odds, steps)
+        roots, targets = self._working_scores(initial, odds)
         tilts = self.rho_factors[:, None] ** STATISTICS[algebra.cells, 2]
         copies = odds[:, None] * tilts[:, None, None]
-        scales = copies.reshape(*copies.shape[:2], -1).take(steps, axis=2).prod(axis=2)
-        polynomials = algebra.unvisited_denominators(copies)
-        take_out_columns(polynomials, scales / roots[:, None], algebra.columns, targets)
-        return targets / roots[:, None]
+        scales = copies.reshape(*copies.shape[:2], -1).take(algebra.steps, axis=2).prod(axis=2)
+        regressors = (
+            algebra.unvisited_denominators(copies),
+            scales / roots[:, None],
+            algebra.columns,
+        )
 
-    def _working_scores(
-        self, initial: IntArray, odds: FloatArray, steps: IntArray
-    ) -> tuple[FloatArray, FloatArray]:
+        # The projector is symmetric. Where a pattern has few windows, as with continuous
+        # covariates, it is quicker to project their histories' dummies than all the targets.
+        rank = np.arange(len(pattern)) - np.searchsorted(pattern, pattern)
+        if rank.max() + 1 < targets.shape[1]:
+            dummies = np.zeros((len(odds), rank.max() + 1, len(algebra.paths)))
+            dummies[pattern, rank, path] = 1.0
+            take_out_columns(*regressors, dummies)
+            residuals = (dummies @ targets.transpose(0, 2, 1))[pattern, rank]
+        else:
+            take_out_columns(*regressors, targets)
+            residuals = targets[pattern, :, path]
+        return residuals / roots[pattern, path, None]
+
+    def _working_scores(self, initial: IntArray, odds: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the root of each history's probability ``q``, and derivatives of ``q`` over it.
 
         They are by rho and then, unless ``rho_only``, by the gammas and each period's two indices.
@@ -160,31 +178,33 @@ class ProjectedScore:
         n, length, n_cells, _ = odds.shape
         n_paths = len(algebra.paths)
         factors = self.grid.factors[algebra.cells]
-        totals = (odds.reshape(-1, n_cells) @ factors).reshape(n, length, n_cells, 1, -1)
-        p = odds[..., None] * factors / totals
+        n_points = factors.shape[1]
+        inverse = 1 / (odds.reshape(-1, n_cells) @ factors).reshape(n, length, n_cells, 1, n_points)
+        p = odds[..., None] * factors
+        p *= inverse
 
         # By history and point of the grid, in the order of the histories' numbers.
         joint = self.grid.prior * p[:, 0, 0]
         for t in range(1, length):
-            joint = joint.reshape(n, -1, n_cells, 1, joint.shape[-1]) * p[:, t, None]
-        joint = joint.reshape(n, n_paths, -1)
+            joint = joint.reshape(n, -1, n_cells, 1, n_points) * p[:, t, None]
+        joint = joint.reshape(n, n_paths, n_points)
 
         # The derivative by an index is a statistic less its mean, summed with these weights.
-        statistics = STATISTICS[algebra.cells].T
-        wanted = statistics[2:] if self.rho_only else statistics
-        means = (wanted @ p).reshape(n, -1, joint.shape[-1])
+        means = (self._statistics @ p).reshape(n, -1, n_points)
         sums = (means @ joint.transpose(0, 2, 1)).reshape(n, -1)
-        numbers = np.argsort(algebra.place_of_path)
-        q = (joint @ np.ones(joint.shape[-1]))[:, numbers]
-        own_mean = steps[None] // n_cells * len(wanted) + np.arange(len(wanted))[:, None, None]
-        errors = q[:, None, None] * wanted[:, algebra.paths.T]
-        errors -= sums.take(own_mean * n_paths + numbers, axis=1)
-
+        q = (joint @ np.ones(n_points)).take(algebra.numbers, axis=1)
+        errors = q[:, None, None] * self._observed - sums.take(self._own_means, axis=1)
         roots = np.sqrt(q + 1e-280)
-        targets = [errors[:, -1].sum(axis=1)[:, None]]
+        errors *= 1 / roots[:, None, None]
+
+        targets = np.empty((n, 1 if self.rho_only else 5 + 2 * length, n_paths))
+        targets[:, 0] = errors[:, -1].sum(axis=1)
         if not self.rho_only:
-            later_lags = statistics[:2, algebra.paths[:, :-1].T]
-            by_gamma = np.einsum("nkth,mth->nkmh", errors[:, :2, 1:], later_lags)
-            by_gamma += errors[:, :2, 0, None] * statistics[:2, initial].T[:, None, :, None]
-            targets += [by_gamma.reshape(n, 4, -1), errors[:, :2].reshape(n, 2 * length, -1)]
-        return roots, np.ascontiguousarray(np.concatenate(targets, axis=1) / roots[:, None])
+            targets[:, 5:] = errors[:, :2].reshape(n, -1, n_paths)
+            # A gamma's is that of its equation's index, in the periods after a one.
+            for m in range(2):
+                by_gamma = errors[:, :2, 0] * self._statistics[m, initial, None, None]
+                for t in range(1, length):
+                    by_gamma += errors[:, :2, t] * self._observed[m, t - 1]
+                targets[:, 1 + m : 5 : 2] = by_gamma
+        return roots, targets

@@ -16,39 +16,6 @@ BLOCK = 4
 
 
 @kernel(fastmath=REASSOCIATE)
-def _reflect(vectors: FloatArray, j: int, first: int, reach: int, w: FloatArray) -> None:
-    """Replace each of the ``vectors`` from ``first`` on by ``x - V w V'x``.
-
-    ``V`` is the block of vectors from ``j`` on, which are zero after their first ``reach`` entries.
-    """
-    v0, v1, v2, v3 = vectors[j], vectors[j + 1], vectors[j + 2], vectors[j + 3]
-    for k in range(first, len(vectors), 2):
-        x, y = vectors[k], vectors[k + 1]
-        x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = 0.0
-        for h in range(reach):
-            x0 += v0[h] * x[h]
-            x1 += v1[h] * x[h]
-            x2 += v2[h] * x[h]
-            x3 += v3[h] * x[h]
-            y0 += v0[h] * y[h]
-            y1 += v1[h] * y[h]
-            y2 += v2[h] * y[h]
-            y3 += v3[h] * y[h]
-        a0 = w[0, 0] * x0 + w[0, 1] * x1 + w[0, 2] * x2 + w[0, 3] * x3
-        a1 = w[1, 0] * x0 + w[1, 1] * x1 + w[1, 2] * x2 + w[1, 3] * x3
-        a2 = w[2, 0] * x0 + w[2, 1] * x1 + w[2, 2] * x2 + w[2, 3] * x3
-        a3 = w[3, 0] * x0 + w[3, 1] * x1 + w[3, 2] * x2 + w[3, 3] * x3
-        b0 = w[0, 0] * y0 + w[0, 1] * y1 + w[0, 2] * y2 + w[0, 3] * y3
-        b1 = w[1, 0] * y0 + w[1, 1] * y1 + w[1, 2] * y2 + w[1, 3] * y3
-        b2 = w[2, 0] * y0 + w[2, 1] * y1 + w[2, 2] * y2 + w[2, 3] * y3
-        b3 = w[3, 0] * y0 + w[3, 1] * y1 + w[3, 2] * y2 + w[3, 3] * y3
-        for h in range(reach):
-            u0, u1, u2, u3 = v0[h], v1[h], v2[h], v3[h]
-            x[h] = x[h] - a0 * u0 - a1 * u1 - a2 * u2 - a3 * u3
-            y[h] = y[h] - b0 * u0 - b1 * u1 - b2 * u2 - b3 * u3
-
-
-@kernel(fastmath=REASSOCIATE)
 def ridge_residuals(
     polynomials: FloatArray,
     scales: FloatArray,
@@ -83,35 +50,63 @@ def ridge_residuals(
             for h in range(size):
                 vectors[n_columns + k, h] = targets[i, k, h]
 
-        for j in range(0, n_columns, BLOCK):
+        # The reflections are applied in turn. Undoing them on the targets, without the ridge's
+        # rows, then leaves the residuals.
+        n_blocks = n_columns // BLOCK
+        for turn in range(2 * n_blocks):
+            undoing = turn >= n_blocks
+            block = 2 * n_blocks - 1 - turn if undoing else turn
+            j = block * BLOCK
             reach = reaches[j + BLOCK - 1]
-            w = weights[0, j // BLOCK]
-            for a in range(BLOCK):
+            w = weights[1 if undoing else 0, block]
+            for a in range(0 if undoing else BLOCK):
                 v = vectors[j + a]
                 square = RIDGE * RIDGE
                 for h in range(reach):
                     square += v[h] * v[h]
                 factor = 1 / (square + RIDGE * math.sqrt(square))
-                for b in range(BLOCK):
-                    w[a, b] = factor if a == b else 0.0
                 # Earlier vectors of the block enter `w`, and later ones are reflected at once.
                 for b in range(BLOCK):
                     x = vectors[j + b]
                     product = 0.0
-                    for h in range(reach):
+                    for h in range(reach if b != a else 0):
                         product += v[h] * x[h]
                     product *= factor
+                    w[a, b] = factor if b == a else 0.0
                     for m in range(b + 1 if b < a else 0):
                         w[a, m] -= product * w[b, m]
                     for h in range(reach if b > a else 0):
                         x[h] -= product * v[h]
                 for b in range(BLOCK):
-                    weights[1, j // BLOCK, b, a] = w[a, b]
-            _reflect(vectors, j, j + BLOCK, reach, w)
+                    weights[1, block, b, a] = w[a, b]
 
-        # Undoing the reflections, without the ridge's rows, leaves the residuals.
-        for j in range(n_columns - BLOCK, -1, -BLOCK):
-            _reflect(vectors, j, n_columns, reaches[j + BLOCK - 1], weights[1, j // BLOCK])
+            # Replace the later vectors, two at a time, by x - V w V'x.
+            first = n_columns if undoing else j + BLOCK
+            v0, v1, v2, v3 = vectors[j], vectors[j + 1], vectors[j + 2], vectors[j + 3]
+            for k in range(first, len(vectors), 2):
+                x, y = vectors[k], vectors[k + 1]
+                x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = 0.0
+                for h in range(reach):
+                    x0 += v0[h] * x[h]
+                    x1 += v1[h] * x[h]
+                    x2 += v2[h] * x[h]
+                    x3 += v3[h] * x[h]
+                    y0 += v0[h] * y[h]
+                    y1 += v1[h] * y[h]
+                    y2 += v2[h] * y[h]
+                    y3 += v3[h] * y[h]
+                a0 = w[0, 0] * x0 + w[0, 1] * x1 + w[0, 2] * x2 + w[0, 3] * x3
+                a1 = w[1, 0] * x0 + w[1, 1] * x1 + w[1, 2] * x2 + w[1, 3] * x3
+                a2 = w[2, 0] * x0 + w[2, 1] * x1 + w[2, 2] * x2 + w[2, 3] * x3
+                a3 = w[3, 0] * x0 + w[3, 1] * x1 + w[3, 2] * x2 + w[3, 3] * x3
+                b0 = w[0, 0] * y0 + w[0, 1] * y1 + w[0, 2] * y2 + w[0, 3] * y3
+                b1 = w[1, 0] * y0 + w[1, 1] * y1 + w[1, 2] * y2 + w[1, 3] * y3
+                b2 = w[2, 0] * y0 + w[2, 1] * y1 + w[2, 2] * y2 + w[2, 3] * y3
+                b3 = w[3, 0] * y0 + w[3, 1] * y1 + w[3, 2] * y2 + w[3, 3] * y3
+                for h in range(reach):
+                    u0, u1, u2, u3 = v0[h], v1[h], v2[h], v3[h]
+                    x[h] = x[h] - a0 * u0 - a1 * u1 - a2 * u2 - a3 * u3
+                    y[h] = y[h] - b0 * u0 - b1 * u1 - b2 * u2 - b3 * u3
         for k in range(targets.shape[1]):
             for h in range(size):
                 targets[i, k, h] = vectors[n_columns + k, h]
@@ -126,6 +121,10 @@ def take_out_columns(
     """Call `ridge_residuals` with work space; ``columns`` are its three tables."""
     n_columns, size = columns[0].shape
     n_vectors = n_columns + targets.shape[1]
-    vectors = np.zeros((n_vectors + n_vectors % 2, size))
+    n_values = (n_vectors + n_vectors % 2) * size
+    # The kernel is a tenth faster if the vectors start on a line of the processor's cache.
+    space = np.zeros(n_values + 8)
+    first = -space.ctypes.data // 8 % 8
+    vectors = space[first : first + n_values].reshape(-1, size)
     weights = np.zeros((2, n_columns // BLOCK, BLOCK, BLOCK))
     ridge_residuals(polynomials, scales, *columns, targets, vectors, weights)

@@ -32,11 +32,13 @@ def find_root(
     max_iter: int,
     tol: float,
     callback: Callable[[], object],
+    bread: FloatArray | None = None,
 ) -> Root:
     """Solve by Broyden's method, given a function that returns the equations' sum and variance.
 
-    The variance is the first guess at minus the Jacobian. Every step goes the way the equations
-    point, so the search is not drawn to the false root at infinity, where they all fade to zero.
+    The first guess at minus the Jacobian is ``bread``, or else the variance. Every step goes the
+    way the equations point, so the search is not drawn to the false root at infinity, where they
+    all fade to zero.
     """
     theta = start
     total, variance = equations(theta)
@@ -57,6 +59,8 @@ def find_root(
         return gap, spread, float(np.sqrt(abs(gap @ np.linalg.solve(spread, gap))))
 
     gap, slope, distance = standardised(total, variance)
+    if bread is not None:
+        slope = basis.T @ bread @ basis
     radius = 1.0
     path = [(theta, distance)]
     idle = 0  # The steps in a row that came no closer.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -29,12 +30,15 @@ from choicemodels.core._starts import (
 )
 from choicemodels.core._ties import share_values
 from choicemodels.numerics._box import Box
+from choicemodels.numerics._differences import jacobian
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 # Two roots that are this many standard errors apart count as the same one.
 _SAME_ROOT = 0.01
 _MAX_ITER = 100
+# Within this many standard errors of the root, the Jacobian is as good as that at the root.
+_NEARLY = 3e-4
 
 
 @dataclass(frozen=True)
@@ -51,12 +55,15 @@ class Equations:
         The function at the estimate.
     first : Derivatives or None
         Those of the conditional likelihood at its maximum, if that was the first step.
+    bread : ndarray or None
+        Minus the Jacobian of their weighted sum, if the search has found it.
     """
 
     function: Callable[[FloatArray], FloatArray]
     own: BoolArray
     values: FloatArray
     first: Derivatives | None
+    bread: FloatArray | None = None
 
 
 def rho_mask(problem: Problem[FixedEffectsSample]) -> BoolArray:
@@ -96,6 +103,10 @@ class WindowMoments:
             self._latest = {theta.tobytes(): self.counts @ self.score(theta) * self.free}
         return self._latest[theta.tobytes()]
 
+    def total(self, theta: FloatArray) -> FloatArray:
+        """Return the weighted sum of the moments, and leave the latest values in store."""
+        return self.weights @ self.counts @ self.score(theta) * self.free
+
     def sum_and_variance(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the weighted sum of the moments, and of their outer products."""
         return self.weights @ self(theta), gram(self(theta), self.weights)
@@ -116,10 +127,23 @@ def projected_step(
     known = np.where(own, 0.0, given if first is None else first.theta)
     moments = WindowMoments(problem, known, box, rho_only=first is not None)
     starts = _starts(model, moments.working_theta, np.where(own, given, np.nan), box)
-    root, results = _best_root(model, moments, starts, box)
+    tol = TOL if model.tol is None else model.tol
+    # The covariance needs the Jacobian. Taken a little early, it also saves the last few steps.
+    early = first is None and model.cov_type not in (None, "bootstrap") and tol < _NEARLY
+    solve = partial(_solve, model, moments, box)
+    search = partial(solve, tol=_NEARLY if early else tol)
+    root, results = _best_root(search, moments.working_theta, starts, box)
+    bread = None
+    if early and root.converged:
+        bread = minus_jacobian(
+            moments.total, root.theta, box, moments.sum_and_variance(root.theta)[0]
+        )
+        closer = solve(root.theta, tol=tol, bread=bread)
+        root = closer._replace(path=root.path + closer.path[1:])
     ranking = rank_starts(results)
 
-    equations = Equations(moments, own, moments(root.theta), None if first is None else first.at)
+    first_step = None if first is None else first.at
+    equations = Equations(moments, own, moments(root.theta), first_step, bread)
     estimate = _combine(problem, first, equations, root.path, root.variance, "projected score")
     estimate.facts["Distance to the root"] = f"{root.distance:.1e} standard errors"
     if problem.sample.histories.lengths.max() > moments.score.length:
@@ -145,6 +169,33 @@ def projected_step(
     return estimate, ranking.table
 
 
+def minus_jacobian(
+    total: Callable[[FloatArray], FloatArray], theta: FloatArray, box: Box, at_theta: FloatArray
+) -> FloatArray:
+    """Difference the sum of some moments, with a step that is large beside the ridge's noise."""
+    return -jacobian(total, theta, box, step=1e-4, at_theta=at_theta)
+
+
+def _solve(
+    model: BinaryModel,
+    moments: WindowMoments,
+    box: Box,
+    start: FloatArray,
+    tol: float,
+    bread: FloatArray | None = None,
+) -> Root:
+    with progress(model.verbose, "projected score") as bar, np.errstate(all="ignore"):
+        return find_root(
+            moments.sum_and_variance,
+            start,
+            box,
+            max_iter=model.max_iter or _MAX_ITER,
+            tol=tol,
+            callback=bar.update,
+            bread=bread,
+        )
+
+
 def _starts(model: BinaryModel, working: FloatArray, given: FloatArray, box: Box) -> list[Start]:
     """List the user's start, the working model's fit, and random values around that."""
     starts = []
@@ -161,7 +212,7 @@ def _starts(model: BinaryModel, working: FloatArray, given: FloatArray, box: Box
 
 
 def _best_root(
-    model: BinaryModel, moments: WindowMoments, starts: list[Start], box: Box
+    solve: Callable[[FloatArray], Root], working: FloatArray, starts: list[Start], box: Box
 ) -> tuple[Root, list[StartResult]]:
     """Search from each start. In the results, only those that reached the best root converged.
 
@@ -171,15 +222,7 @@ def _best_root(
     found: list[Root | Exception] = []
     for start in starts:
         try:
-            with progress(model.verbose, "projected score") as bar, np.errstate(all="ignore"):
-                max_iter = model.max_iter or _MAX_ITER
-                tol = TOL if model.tol is None else model.tol
-                equations = moments.sum_and_variance
-                found.append(
-                    find_root(
-                        equations, start.theta, box, max_iter=max_iter, tol=tol, callback=bar.update
-                    )
-                )
+            found.append(solve(start.theta))
         except START_FAILURES as error:
             found.append(error)
     roots = [root for root in found if isinstance(root, Root)]
@@ -188,7 +231,7 @@ def _best_root(
 
     def badness(root: Root) -> tuple[int, bool, float]:
         n_identified = identified_directions(root.variance, box)[0].shape[1]
-        gap = root.theta - moments.working_theta
+        gap = root.theta - working
         return -n_identified, not root.converged, float(gap @ box.metric @ gap)
 
     best = min(roots, key=badness)
