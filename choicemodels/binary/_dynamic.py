@@ -145,5 +145,7 @@ class DynamicSchmidtStrauss(BinaryEstimator):
         self._set_gamma_terms(terms_with_intercept(names, [*GAMMAS, "kappa"]))
 
     def _state_grids(self) -> dict[str, Sequence[Any] | None]:
+        if self._layout.columns is None:
+            return {}  # A model made from values has lags of zeros and ones.
         lagged = self._lag_columns(pd.DataFrame())
         return dict(zip(lagged, self._layout.labels, strict=True))

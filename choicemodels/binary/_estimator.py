@@ -1,34 +1,29 @@
 """What the static and the dynamic estimator share: each step goes to the treatment of effects."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
-import numpy as np
 import pandas as pd
-from sklearn.utils import ClassifierTags, Tags
 
 from choicemodels.binary._model import _labels
-from choicemodels.binary._model._base import BinaryModel
-from choicemodels.binary._model._cells import BETAS, draw_cells, outcomes_of, possible_cells
-from choicemodels.binary._model._simulate import roll_forward
+from choicemodels.binary._model._cells import BETAS
 from choicemodels.binary._model._treatment import Treatment
 from choicemodels.binary._pooled import NoEffects
+from choicemodels.binary._prediction import BinaryPredictor
 from choicemodels.binary._random import RandomEffects
 from choicemodels.core import Parameter, Problem, Sample, _frames, estimator
 from choicemodels.core._checks import check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._fit_checks import CheckData, FitCheck
-from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._parameters import terms_by_block
 from choicemodels.core._problem import Estimate
-from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.numerics._types import FloatArray
 
 _NEEDS_UNIT = "A panel needs unit=, the column of X that identifies the household."
 
 
 @estimator
-class BinaryEstimator(BinaryModel):
+class BinaryEstimator(BinaryPredictor):
     """A logit for one or two binary outcomes, under any treatment of the unit effects."""
 
     _own_threads = True
@@ -86,9 +81,9 @@ class BinaryEstimator(BinaryModel):
             self._learn_terms(X, "rho", _frames.as_list(self.rho_features))
         treatment = self._treatment
         absorbed = treatment.absorbed_columns(X)
-        for block, features in zip(
-            BETAS, [self.features_1, self.features_2][: len(labels)], strict=False
-        ):
+        listed = {"beta_1": self.features_1, "beta_2": self.features_2}
+        for block in BETAS[: self._n_outcomes]:
+            features = listed[block]
             if features is None:
                 features = [name for name in self._feature_columns(X, None) if name not in absorbed]
             self._learn_terms(X, block, features, intercept=treatment.has_intercepts)
@@ -123,17 +118,9 @@ class BinaryEstimator(BinaryModel):
         return self._treatment.parameters()
 
     def _on_params(self) -> None:
-        self.classes_ = _labels.joint_labels(self._layout.labels)
+        self.classes_ = self._classes()[0]
         self.positive_labels_ = [labels[1] for labels in self._layout.labels]
         self._treatment.on_params()
-
-    def __sklearn_tags__(self) -> Tags:
-        """Be a binary classifier once fitted to one outcome; scikit-learn has no pairs."""
-        tags = super().__sklearn_tags__()
-        if hasattr(self, "classes_") and self._n_outcomes == 1:
-            tags.estimator_type = "classifier"
-            tags.classifier_tags = ClassifierTags(multi_class=False)
-        return tags
 
     # The fit.
 
@@ -175,103 +162,6 @@ class BinaryEstimator(BinaryModel):
 
     def _fit_checks(self, data: CheckData) -> Iterable[FitCheck]:
         return self._treatment.fit_checks(data)
-
-    # Predictions.
-
-    def _as_classes(self, probabilities: FloatArray) -> FloatArray:
-        """Keep the columns of the cells that can occur."""
-        return np.ascontiguousarray(probabilities[:, possible_cells(self._n_outcomes)])
-
-    def _prediction_for_effects(
-        self, original: pd.DataFrame
-    ) -> Callable[[pd.DataFrame, FloatArray], FloatArray]:
-        average = self._treatment.held_still(original)
-        return lambda changed, theta: self._as_classes(average(self._index(changed, theta), theta))
-
-    def _effects_note(self) -> str:
-        return self._treatment.effects_note()
-
-    def predict_proba(self, X: Any, *, effects: Any = None) -> FloatArray:
-        """Return the probabilities of the outcomes, given each row's lags.
-
-        Parameters
-        ----------
-        X : DataFrame or array
-            Laid out as for `fit`.
-        effects : float, str, list of str, array or pandas object, optional
-            The unit effects: numbers for all units, columns of ``X``, or a table by row or by unit
-            id. There is one for each outcome, or one for a household. Random effects are given as
-            distances from their means. By default the effects are averaged over their
-            distribution, updated by the lags in the unit's rows up to this one.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, 4), or (n_rows, 2) for one outcome
-            The columns are in the order of ``classes_``.
-        """
-        frame = self._read_X(X)
-        index = self._index(frame, self._theta)
-        return self._as_classes(self._treatment.probabilities(frame, index, effects))
-
-    def predict(self, X: Any, *, effects: Any = None) -> np.ndarray:
-        """Return the most likely outcome, or pair of outcomes.
-
-        Parameters
-        ----------
-        X, effects
-            As in `predict_proba`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, 2), or (n_rows,) for one outcome
-            Entries of ``classes_``.
-        """
-        best = self.predict_proba(X, effects=effects).argmax(axis=1)
-        return self.classes_[best]
-
-    def simulate(
-        self, X: Any, *, random_state: Any = None, effects: Any = None
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Draw outcomes. A dynamic model rolls forward from the lags in each unit's first row.
-
-        Parameters
-        ----------
-        X : DataFrame or array
-            Laid out as for `fit`.
-        random_state : int or Generator, optional
-            The seed.
-        effects : float, str, list of str, array or pandas object, optional
-            As in `predict_proba`. By default each unit draws its own.
-
-        Returns
-        -------
-        X, y : pandas.DataFrame
-            A copy of ``X`` with the simulated lags, and the outcomes.
-        """
-        frame = self._read_X(X)
-        rng = simulation_generator(random_state)
-        # `assign` copies lazily where pandas can, which it cannot for the user's own array.
-        frame = frame.assign() if isinstance(X, pd.DataFrame) else frame.copy()
-        base, gamma = self._base_and_gamma(frame, self._theta)
-        base[:2] += self._treatment.draw_effects(frame, rng, effects)
-        lagged = self._lag_columns(frame)
-        if lagged:
-            panel = self._panel(frame)
-            initial = self._initial_cells(frame, panel)
-            drawn = roll_forward(panel, base[:, panel.order], gamma[:, panel.order], initial, rng)
-            cell, lag = map(panel.unsort, drawn)
-            for name, values in self._decode(lag, lagged).items():
-                frame[name] = values
-        else:
-            cell = draw_cells(base, rng)
-        names = self._outcome_names()
-        if not self._layout.outcomes and lagged and all(name.endswith("_lag") for name in lagged):
-            names = [name.removesuffix("_lag") for name in lagged]
-        return frame, pd.DataFrame(self._decode(cell, names), index=frame.index)
-
-    def _decode(self, cell: IntArray, names: Sequence[str]) -> dict[str, Any]:
-        columns = zip(names, outcomes_of(cell), self._layout.labels, strict=False)
-        return {name: _labels.decode(values, labels) for name, values, labels in columns}
 
 
 def terms_with_intercept(names: Sequence[str], blocks: Sequence[str]) -> list[str]:

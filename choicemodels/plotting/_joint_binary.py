@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from choicemodels.binary import DynamicSchmidtStrauss, SchmidtStrauss
 from choicemodels.core import numeric
 from choicemodels.core._checks import check_number
@@ -20,7 +22,7 @@ def plot_joint_outcomes(
     bins: int = 10,
     sample_weight: Any = None,
 ) -> Any:
-    """Plot the observed share of each joint outcome against the model's probability of it.
+    """Plot the observed share of each outcome, or pair of them, against its probability.
 
     Parameters
     ----------
@@ -49,21 +51,24 @@ def plot_joint_outcomes(
     )
     frame, outcomes = model._read_data(X, y)
     weights = row_weights(X, sample_weight, len(frame))
-    cell, predicted = model._observed_cells(outcomes), model.predict_proba(frame)
+    cell = model._observed_cells(outcomes)
+    predicted = model.predict_proba(frame)
     column = None if by is None else model._column(frame, by, "by")
 
     ax = get_axes(ax)
     if column is None:
         ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
-    for j, (labels, marker) in enumerate(zip(model.classes_, "osD^", strict=True)):
+    classes, cells = model._classes()
+    # One outcome's zeros would only mirror its ones.
+    for j in np.flatnonzero((cells == 2) | (len(cells) == 4)):
+        label = ", ".join(map(str, np.atleast_1d(classes[j])))
         position = predicted[:, j] if column is None else numeric(frame, column)
         group = equal_groups(position, weights, bins, keep_few=True)
-        x, observed, fitted = (
-            group_means(values, group, weights) for values in (position, cell == j, predicted[:, j])
-        )
-        ax.plot(x, observed, marker, color=f"C{j}", markersize=5, label=", ".join(map(str, labels)))
+        x = group_means(position, group, weights)
+        observed = group_means(cell == cells[j], group, weights)
+        ax.plot(x, observed, "osD^"[j], color=f"C{j}", markersize=5, label=label)
         if column is not None:
-            ax.plot(x, fitted, color=f"C{j}", linewidth=1.2)
+            ax.plot(x, group_means(predicted[:, j], group, weights), color=f"C{j}", linewidth=1.2)
     ax.set_xlabel("Predicted probability" if column is None else column)
     ax.set_ylabel("Observed share" if column is None else "Share (points: data, lines: model)")
     ax.legend(title=", ".join(outcomes.columns), frameon=False)

@@ -35,4 +35,33 @@ CASES = [
         by_position=DynamicSchmidtStrauss(lagged=[2, 3], unit=0, time=1, fixed_effects="household"),
         lag="y_2_lag",
     ),
+    Case(
+        "schmidt-strauss-random",
+        dynamic(random_effects=True),
+        partial(make_dynamic_joint_binary, 400, n_periods=6, random_effects=True, random_state=0),
+        by_position=DynamicSchmidtStrauss(lagged=[2, 3], unit=0, time=1, random_effects=True),
+        lag="y_1_lag",
+    ),
+    Case(
+        "logit-random",
+        SchmidtStrauss(random_effects=True, unit="couple", time="period"),
+        partial(make_joint_binary, 300, random_effects=True, n_outcomes=1, random_state=0),
+        by_position=SchmidtStrauss(random_effects=True, unit=0, time=1),
+    ),
+    Case(
+        "logit-dynamic-individual",
+        DynamicSchmidtStrauss(
+            lagged="y_1_lag", unit="couple", time="period", fixed_effects="individual"
+        ),
+        partial(
+            make_dynamic_joint_binary,
+            500,
+            n_periods=6,
+            fixed_effects="individual",
+            n_outcomes=1,
+            random_state=0,
+        ),
+        by_position=DynamicSchmidtStrauss(lagged=2, unit=0, time=1, fixed_effects="individual"),
+        lag="y_1_lag",
+    ),
 ]

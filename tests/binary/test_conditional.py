@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from choicemodels import SchmidtStrauss
+from choicemodels.binary._fixed._conditional import _static
 from choicemodels.datasets import make_dynamic_joint_binary, make_joint_binary
 from tests.binary.brute_force import (
     GAMMAS,
@@ -92,6 +93,29 @@ def test_static_model_with_rho_at_zero_is_two_conditional_logits():
     theirs = theirs.fit(method="newton", disp=0)
     assert_allclose(ours.params_[2:4], theirs.params, atol=1e-6)
     assert_allclose(ours.std_errors_[2:4], theirs.bse, atol=1e-5)
+
+
+def long_panel():
+    """Return long histories: ordinary ones, one with a rare outcome, and one that is constant."""
+    X, y = make_joint_binary(4, n_periods=110, fixed_effects="individual", random_state=1)
+    y.loc[X["couple"] == 3, "y_2"] = 1
+    return X, y
+
+
+@pytest.mark.parametrize("size", [1.0, 8.0, 300.0])
+def test_fourier_inversion_equals_the_recursion(size, monkeypatch):
+    X, y = long_panel()
+    params = {"beta_1[x0]": 0.8, "beta_1[x1]": -0.4, "beta_2[x0]": 0.3, "rho": 0.7, "rho[x1]": -0.5}
+    model = SchmidtStrauss.from_params(size * pd.Series(params), **STATIC)
+    found = []
+    for threshold in (0, np.inf):
+        monkeypatch.setattr(_static, "_LONG_RECURSION", threshold)
+        sample = model._make_sample(X, y)
+        assert sample._movers.is_long.sum() == (3 if threshold == 0 else 0)
+        evaluation, cells = sample.evaluate_with_cells(model._theta, np.arange(1.0, 5.0))
+        found.append([*evaluation, cells])
+    for inverted, recursed in zip(*found, strict=True):
+        assert_allclose(inverted, recursed, rtol=1e-8, atol=1e-7)
 
 
 def test_long_panels_do_not_overflow():

@@ -103,7 +103,8 @@ def order_checks(model: BinaryModel, data: CheckData[DynamicSample]) -> list[Fit
     """Compare how often each outcome rises, and does not fall, between two neighbouring periods.
 
     The histories ``a, b, c`` and ``b, a, c`` have the same sufficient statistic, so which of them
-    occurs is a logit in the gammas. A trend that the model lacks favours one of them.
+    occurs is a logit in the gammas. A trend that the model lacks favours one of them. Only runs in
+    which the outcome ends where it began count, since in the others a gamma can mimic a trend.
     """
     problem = data.problem
     sample = problem.sample
@@ -119,7 +120,8 @@ def order_checks(model: BinaryModel, data: CheckData[DynamicSample]) -> list[Fit
 
     n_outcomes = model._n_outcomes
     direction = np.column_stack(outcomes_of(b)) - np.column_stack(outcomes_of(a))
-    direction = direction[:, :n_outcomes].astype(float)
+    returns = np.column_stack(outcomes_of(before)) == np.column_stack(outcomes_of(c))
+    direction = (direction * returns)[:, :n_outcomes].astype(float)
     changes = np.abs(direction)
     expected = changes * expit(direction * (design @ data.theta)[:, None])
     spread = expected * (1 - expected)
@@ -135,7 +137,10 @@ def order_checks(model: BinaryModel, data: CheckData[DynamicSample]) -> list[Fit
         np.full(n_outcomes, 0.5),
         df,
     )
-    names = [f"share of changes in {name} that are rises" for name in model._outcome_names()]
+    names = [
+        f"rises among changes in {name}, in runs that end as they began"
+        for name in model._outcome_names()
+    ]
     return data.test(
         names,
         totals,

@@ -65,7 +65,7 @@ class BinaryModel(StructuralEstimator):
     time: str | int | None = None
 
     if TYPE_CHECKING:
-        # Fitted attributes that a treatment sets.
+        classes_: np.ndarray = field(init=False)
         effects_distribution_: pd.DataFrame = field(init=False)
         starts_: pd.DataFrame = field(init=False)
 

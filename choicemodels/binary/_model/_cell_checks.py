@@ -210,14 +210,15 @@ def _totals(
     predicted = members.T @ (weights * expected)
     # The sample's variance is too small where a rare cell happens to be absent, and the model's
     # where it happens to be frequent. The larger is safe in both tails.
-    variance = np.maximum(
-        members.T @ (repeats * residual**2), members.T @ (repeats * expected * (1 - expected))
-    )
+    squares = members.T @ (repeats * residual**2)
+    variance = np.maximum(squares, members.T @ (repeats * expected * (1 - expected)))
     df = np.inf
     if problem.clusters is not None or problem.sample.unit_of_row is not None:
         owner, scale, count = independent_groups(problem, rows.unit)
         between = np.vstack(list(_squared_sums(groupings, owner, scale[:, None] * residual)))
-        variance = np.maximum(variance, between * count / max(count - 1, 1))
+        # Both are raised by the design effect, which a cell that is absent would otherwise escape.
+        between *= count / max(count - 1, 1)
+        variance = variance * np.maximum(between / np.maximum(squares, 1e-300), 1.0)
         df = count - 1
     middle = np.clip((seen + predicted) / np.maximum(2 * exposure, 1e-300), 0.0, 1.0)
     spread = np.sqrt(middle * (1 - middle))

@@ -1,6 +1,6 @@
 """The treatment without unit effects."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from choicemodels.binary._model._cell_checks import (
     covariate_groupings,
     lag_grouping,
 )
-from choicemodels.binary._model._cells import BETAS, cell_probabilities, outcomes_of, possible_cells
+from choicemodels.binary._model._cells import BETAS, cell_probabilities, outcomes_of
 from choicemodels.binary._model._treatment import Averaging, Treatment
 from choicemodels.binary._pooled._likelihood import PooledSample, read_columns
 from choicemodels.core._fit_checks import CheckData, FitCheck
@@ -60,7 +60,7 @@ class NoEffects(Treatment[PooledSample]):
         groupings = covariate_groupings(model, rows)
         lag = model._lagged_cells(rows.X)
         if model._has_lags:
-            groupings += [lag_grouping(model, rows), self._grouping_by_start(rows.X)]
+            groupings += [lag_grouping(model, rows), *self._groupings_by_change(rows.X, lag)]
         sample = data.problem.sample
         if not rows.is_whole:
             sample = PooledSample(self._equations(rows.X, lag), model._observed_cells(rows.y), None)
@@ -71,16 +71,19 @@ class NoEffects(Treatment[PooledSample]):
         )
         return cell_checks(model, data, rows, groupings, expectation)
 
-    def _grouping_by_start(self, X: pd.DataFrame) -> Grouping:
-        """Group the rows by their unit's first lags, which should not matter given the latest."""
+    def _groupings_by_change(self, X: pd.DataFrame, lag: IntArray) -> Iterator[Grouping]:
+        """Group the rows by each outcome's last change, which should not matter given the lags."""
         model = self.model
         panel = model._panel(X)
-        initial = model._initial_cells(X, panel)[panel.unit_of_row]
-        return Grouping(
-            np.searchsorted(possible_cells(model._n_outcomes), initial),
-            [f"units that began in ({label})" for label in model._cell_names()],
-            "Units differ in lasting ways: set random_effects=True, or fixed_effects.",
-        )
+        latest = lag[panel.order]
+        before = np.where(panel.follows, np.roll(latest, 1), latest)
+        pairs = zip(model._outcome_names(), outcomes_of(before), outcomes_of(latest), strict=False)
+        for name, old, new in pairs:
+            yield Grouping(
+                panel.unsort(1 + new - old),
+                [f"after {change} in {name}" for change in ("a fall", "no known change", "a rise")],
+                "Units differ in lasting ways: set random_effects=True, or fixed_effects.",
+            )
 
     def probabilities(self, X: pd.DataFrame, index: FloatArray, effects: Any) -> FloatArray:
         _refuse(effects)

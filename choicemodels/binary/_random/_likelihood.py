@@ -18,7 +18,7 @@ from choicemodels.binary._model._histories import (
     HistorySample,
     representatives,
 )
-from choicemodels.binary._random._quadrature import N_RULES, Batch, Posterior, rule
+from choicemodels.binary._random._quadrature import FIRST_RULE, N_RULES, Batch, Posterior, rule
 from choicemodels.core._design import gram
 from choicemodels.core._panel import Panel
 from choicemodels.core._warnings import warn
@@ -202,11 +202,12 @@ class RandomEffectsSample(HistorySample):
         if theta.tobytes() in self._checked:
             return self._checked[theta.tobytes()]
         n = len(self.histories)
-        nodes = self.adapt(theta, np.arange(n), np.ones(n, int))
+        first = FIRST_RULE[self.n_shocks]
+        nodes = self.adapt(theta, np.arange(n), np.full(n, first))
         values = self._values(theta, nodes)
         errors = np.full(n, np.inf)
         doubtful = np.arange(n)
-        for level in range(2, N_RULES):
+        for level in range(first + 1, N_RULES):
             finer = replace(nodes.take(doubtful), levels=np.full(len(doubtful), level))
             better = self._values(theta, finer)
             # The error changes sign now and then, so a small gap after a large one may be chance.

@@ -23,6 +23,8 @@ from choicemodels.numerics._types import FloatArray, IntArray
 _GAUSS_HERMITE = (1, 6, 9, 13, 18, 25)
 _EVEN = ((36, 13.0), (52, 17.0), (76, 22.0), (110, 28.0), (160, 36.0), (240, 40.0))
 N_RULES = len(_GAUSS_HERMITE) + len(_EVEN)
+# The coarsest rule that is tried, by the number of effects. For one, an even grid costs little.
+FIRST_RULE = {1: len(_GAUSS_HERMITE), 2: 1}
 # Effects this far from their mode have made every outcome certain.
 _SATURATED = 150.0
 
