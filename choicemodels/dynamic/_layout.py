@@ -3,13 +3,36 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from choicemodels.core._state import Layout
 from choicemodels.numerics._types import FloatArray
 
 
 @dataclass
 class DynamicLayout(Layout):
-    """The transitions that `fit` estimated, and the equilibrium that it selected in a game."""
+    """What `fit` learnt besides the parameters.
+
+    Attributes
+    ----------
+    transitions : dict
+        The transitions that it estimated.
+    equilibrium : dict or None
+        The equilibrium that it selected in a game.
+    states, frequencies
+        The distinct states of the training rows, by column, and each type's share of its rows in
+        each of them. None if the model was not fitted, or was saved by release 0.1.0.
+    """
 
     transitions: dict[str, Any] = field(default_factory=dict)
     equilibrium: dict[str, FloatArray] | None = None
+    states: dict[str, np.ndarray] | None = None
+    frequencies: FloatArray | None = None
+
+    def remember_states(self, columns: dict[str, np.ndarray], mass: FloatArray) -> None:
+        """Keep distinct states, given each type's weight on them: (types, states)."""
+        seen = mass.any(axis=0)
+        # A type that holds no unit takes the states of all the others.
+        mass = np.where(mass.any(axis=1, keepdims=True), mass, mass.sum(axis=0))[:, seen]
+        self.states = {name: np.asarray(values)[seen] for name, values in columns.items()}
+        self.frequencies = mass / mass.sum(axis=1, keepdims=True)

@@ -11,10 +11,11 @@ from scipy.special import ndtr
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_memory, check_number, check_option
 from choicemodels.dynamic._frozen import read_only
+from choicemodels.dynamic._space import _grids
 from choicemodels.dynamic._space._axes import Axis, GridAxis
 from choicemodels.dynamic._space._variables import Chain, Lag, Moves, read_labels
 from choicemodels.numerics._fixed_point import SMALL
-from choicemodels.numerics._types import FloatArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 
 class LaggedAction(Lag):
@@ -40,10 +41,11 @@ class Markov(Chain):
         Its distinct values: numbers or labels. A number in the data maps to the nearest point.
         One far outside is an error: a whole step beyond a grid of consecutive integers, or half
         the span beyond any other.
-    transition : matrix, dict or None, default=None
+    transition : matrix, dict, callable or None, default=None
         Row ``i`` gives next period's distribution from ``grid[i]``; dense or SciPy sparse. A dict
         gives a matrix for each action. None has `fit` estimate it by the frequencies in the
-        training rows.
+        training rows. A function ``transition(s, a)``, of any of the states, returns the
+        probabilities of the next value, with the grid on the last axis.
     by_action : bool, default=True
         Whether an estimated transition may depend on the action. Set it to False for a state
         that choices do not move: that is more precise, and faster.
@@ -60,48 +62,57 @@ class Markov(Chain):
         self, grid: Any, transition: Any = None, *, by_action: bool = True, player: Any = None
     ) -> None:
         check_option("by_action", by_action, (True, False))
-        points = read_only(grid)
-        numeric = points.dtype.kind in "biuf"
-        if points.ndim != 1 or not len(points) or pd.Index(points).has_duplicates:
-            raise ValueError("A grid must be a flat sequence of distinct values.")
-        if numeric and not np.isfinite(points).all():
-            raise ValueError("A grid must hold finite numbers.")
+        points = _grids.check_grid(grid)
         if isinstance(transition, Mapping):
             transition = {
                 action: check_transition(matrix, len(points), f"The transition under {action!r}")
                 for action, matrix in transition.items()
             }
-        elif transition is not None:
+        elif transition is not None and not callable(transition):
             transition = check_transition(transition, len(points), "The transition")
-        whole = numeric and bool((np.diff(np.sort(points.astype(float))) == 1).all())
+        whole = _grids.is_numeric(points) and bool((np.diff(np.sort(points.astype(float))) == 1).all())
         self._set(grid=points, transition=transition, by_action=by_action, player=player)
         self._set(_size=len(points), _estimated=transition is None, _whole_steps=whole)
+        self._set(_reads_states=callable(transition))
         self._built_by(
             "Markov", grid=points, transition=transition, by_action=by_action, player=player
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 kept a grid in the type that it came in, however narrow."""
+        self._set(**state)
+        self._set(grid=_grids.check_grid(self.grid))
 
     def _example(self, name: str) -> dict[str, np.ndarray]:
         return {name: self.grid[[0, -1]]}
 
     def _read(self, X: pd.DataFrame, name: str) -> np.ndarray:
-        if self.grid.dtype.kind not in "biuf":
+        if not _grids.is_numeric(self.grid):
             return read_labels(_frames.get_column(X, name), self.grid.tolist(), "on the grid")
         values = _frames.numeric(X, name)
-        order = np.argsort(self.grid)
-        points = self.grid[order].astype(float)
+        points = np.sort(self.grid).astype(float)
         reach = 1.0 if self._whole_steps else (points[-1] - points[0]) / 2
         if not points[0] - reach < values.min() <= values.max() < points[-1] + reach:
             _frames.require(
-                X[name],
+                _frames.get_column(X, name),
                 (values > points[0] - reach) & (values < points[-1] + reach),
                 f"is far off its grid, which runs from {points[0]:g} to {points[-1]:g},",
                 f"Widen the grid, or clip the column if that is meant. {_frames.SCALER_HINT}",
             )
-        steps = np.diff(points)
-        if len(steps) and np.ptp(steps) <= 1e-12 * steps[0]:
-            position = ((values - points[0]) / steps[0] + 0.5).astype(np.int64)
-            return order.take(position, mode="clip")
-        return order[np.searchsorted(points[:-1] + steps / 2, values, side="right")]
+        return _grids.nearest(self.grid, values)
+
+    def _next(
+        self,
+        name: str,
+        s: Mapping[str, np.ndarray],
+        arguments: tuple[Any, ...],
+        needed: BoolArray | None,
+    ) -> tuple[IntArray, FloatArray]:
+        """Return the next positions and their probabilities, if the transition is a function."""
+        what = f"The transition of {name!r} under {arguments[-1]!r}"
+        values = _grids.call(self.transition, what, s, arguments)
+        p = _grids.distribution_after(self._size, values, what, s, needed)
+        return np.broadcast_to(np.arange(self._size), p.shape), p
 
     def _check_actions(self, name: str, actions: Sequence[Any]) -> None:
         if isinstance(self.transition, dict) and set(self.transition) != set(actions):

@@ -48,13 +48,61 @@ class Moves:
 
 
 class StateVariable(Frozen):
-    """An entry of a model's ``states``. In a game, ``player`` says whose action moves it."""
+    """An entry of a model's ``states``. In a game, ``player`` says whose action moves it.
+
+    ``_reads_states`` is true if a function of all the states moves it.
+    """
 
     player: Any = None
+    _reads_states = False
+
+    def _columns(self, name: str) -> list[str]:
+        return [name]
 
 
 class Lag(StateVariable):
     """A state variable whose next value is the action taken."""
+
+
+class Clock(StateVariable):
+    """A state variable that rises by one each period, from ``first`` to ``last``."""
+
+    first: int
+    last: int
+
+    def _example(self, name: str) -> dict[str, np.ndarray]:
+        return {name: np.array([self.first, self.last])}
+
+    def _read(self, X: pd.DataFrame, name: str) -> IntArray:
+        """Return each row's periods since ``first``."""
+        values = _frames.numeric(X, name)
+        column = _frames.get_column(X, name)
+        remedy = f"An Age counts periods: round it, or number them. {_frames.SCALER_HINT}"
+        _frames.require(column, values == np.round(values), "is not a whole number", remedy)
+        inside = (values >= self.first) & (values <= self.last)
+        fault = f"is outside the range of Age({self.first}, {self.last})"
+        _frames.require(column, inside, fault, "Widen the range, or drop those rows.")
+        return values.astype(np.int64) - self.first
+
+
+class Covariate(StateVariable):
+    """A state variable that never changes, and so needs no grid."""
+
+    def _example(self, name: str) -> dict[str, np.ndarray]:
+        return {name: np.array([0.0, 1.0])}
+
+    def _read(self, X: pd.DataFrame, name: str) -> np.ndarray:
+        """Return the values: 64-bit numbers, booleans, or labels."""
+        column = _frames.get_column(X, name)
+        _frames.require_present(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(column.dtype.categories.dtype)
+        if _frames.is_text(column):
+            _frames.reject_numbers_as_text(column)
+            return column.astype(str).to_numpy(dtype=object)
+        if column.dtype.kind in "biu":
+            return column.to_numpy(dtype=bool if column.dtype.kind == "b" else np.int64)
+        return _frames.numeric(column.to_frame(name), name)
 
 
 class Chain(StateVariable, ABC):
@@ -62,9 +110,6 @@ class Chain(StateVariable, ABC):
 
     _size: int
     _estimated: bool
-
-    def _columns(self, name: str) -> list[str]:
-        return [name]
 
     @abstractmethod
     def _example(self, name: str) -> dict[str, np.ndarray]:
