@@ -27,10 +27,10 @@ from choicemodels.dynamic._game import DynamicGame
 from choicemodels.dynamic._games._engine import game_engine
 from choicemodels.dynamic._layout import DynamicLayout
 from choicemodels.dynamic._model import DynamicModel
-from choicemodels.dynamic._policy._counterfactuals import CounterfactualMixin
 from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._policy._forecast import ForecastMixin
+from choicemodels.dynamic._policy._welfare import WelfareMixin
 from choicemodels.dynamic._predictions import PredictionMixin
-from choicemodels.dynamic._space._variables import Chain
 from choicemodels.numerics._types import FloatArray
 
 # Up to this many states, starting BLAS's threads costs more than they save.
@@ -38,7 +38,7 @@ _FEW_STATES = 2_000
 
 
 @estimator
-class EMNPL(CounterfactualMixin, InnerSolverMixin, PredictionMixin):
+class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
     """Dynamic discrete choice with latent types, by EM-NPL(q) (Chen, Kasahara and Shimotsu 2026).
 
     Each iteration takes ``q`` warm-started steps towards every type's value function, and then
@@ -170,8 +170,7 @@ class EMNPL(CounterfactualMixin, InnerSolverMixin, PredictionMixin):
 
     def _name_states(self, X: pd.DataFrame) -> None:
         """Take an array's columns without a role to be the states, in the model's order."""
-        states = self.model.states.items()
-        names = [c for n, s in states for c in (s._columns(n) if isinstance(s, Chain) else [n])]
+        names = [c for name, state in self.model.states.items() for c in state._columns(name)]
         unnamed = list(X.columns) == [f"x{j}" for j in range(X.shape[1])]
         if unnamed and not set(names) <= set(X.columns):
             roles = self._role_columns(X)

@@ -92,14 +92,6 @@ class PredictionMixin(StructuralEstimator):
         self._require_values()
         return self._engine.value_function(None if X is None else self._read_X(X))
 
-    def stationary_distribution(self) -> pd.DataFrame:
-        """Return the long-run probability of each state of the grid, with a column for each type.
-
-        If some states never lead to others, it is the limit from an even spread over the states.
-        """
-        self._require_values()
-        return self._engine.stationary_distribution()
-
     def simulate(
         self,
         X: Any = None,

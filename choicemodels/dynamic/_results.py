@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.dynamic._space._base import SolvedModel, Space
+from choicemodels.numerics._types import FloatArray
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,20 +40,25 @@ class Equilibrium:
 
 
 def tabulate(
-    space: Space, solved: Sequence[SolvedModel], labels: Sequence[str] = ()
+    space: Space,
+    solved: Sequence[SolvedModel],
+    labels: Sequence[str] = (),
+    distributions: Sequence[FloatArray] | None = None,
 ) -> Equilibrium:
-    """Label each type's solution."""
+    """Label each type's solution. ``distributions`` replace their own long-run ones."""
     states = space.index()
     players = space.player_index()
+    if distributions is None:
+        distributions = [one.stationary for one in solved]
 
-    def table(name: str, columns: Any) -> pd.DataFrame:
-        arrays = (np.reshape(getattr(one, name), (-1, space.size)).T for one in solved)
+    def table(by_type: Sequence[FloatArray], columns: Any) -> pd.DataFrame:
+        arrays = (np.reshape(array, (-1, space.size)).T for array in by_type)
         frames = [pd.DataFrame(array, states, columns, copy=True) for array in arrays]
         return frames[0] if len(frames) == 1 else pd.concat(frames, keys=labels, names=["type"])
 
     return Equilibrium(
-        table("probabilities", space.action_index()),
-        table("values", ["value"] if players is None else players),
-        table("stationary", ["probability"])["probability"],
+        table([one.probabilities for one in solved], space.action_index()),
+        table([one.values for one in solved], ["value"] if players is None else players),
+        table(distributions, ["probability"])["probability"],
         max(one.residual for one in solved),
     )

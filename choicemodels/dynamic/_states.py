@@ -70,7 +70,9 @@ class Markov(Chain):
             }
         elif transition is not None and not callable(transition):
             transition = check_transition(transition, len(points), "The transition")
-        whole = _grids.is_numeric(points) and bool((np.diff(np.sort(points.astype(float))) == 1).all())
+        whole = _grids.is_numeric(points) and bool(
+            (np.diff(np.sort(points.astype(float))) == 1).all()
+        )
         self._set(grid=points, transition=transition, by_action=by_action, player=player)
         self._set(_size=len(points), _estimated=transition is None, _whole_steps=whole)
         self._set(_reads_states=callable(transition))

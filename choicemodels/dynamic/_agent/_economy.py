@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from choicemodels.dynamic._agent._payoffs import Payoffs
 from choicemodels.dynamic._agent._process import Process, Solution
@@ -55,6 +57,34 @@ class AgentEconomy(Economy[FloatArray, Solution]):
 
     def surprise(self, utility: FloatArray, start: Solution) -> FloatArray:
         return softmax(utility + start.continuation[:, None])[0]
+
+    def at(self, rows: pd.DataFrame) -> tuple[Economy, sparse.csr_array]:
+        cells = self.space.cells(self.space.read(rows))
+        return self, cells.on_states(self.space.n_points, self.space.size)[cells.of_row]
+
+    def advance(self, solution: Solution, mass: FloatArray) -> FloatArray:
+        chosen = (solution.probabilities * mass).reshape(solution.utility.shape).sum(axis=1)
+        return self.space.advance(chosen[None]).ravel()
+
+    def earlier(self, utility: FloatArray, following: Solution) -> Solution:
+        surplus = softmax(following.utility + following.continuation[:, None])[1]
+        unknowns = following.process.normalisation.post_decision(surplus[None])
+        return Solution(following.process, utility.reshape(following.utility.shape), unknowns)
+
+    def has_one_long_run(self) -> bool:
+        # It is enough that one action can lead from every state to the same one.
+        axes = self.space.axes.values()
+        if self.process.model.available is None:
+            for action in range(len(self.space.actions)):
+                if all(
+                    axis.continuous or _has_common_end(axis.factors(action)[0]) for axis in axes
+                ):
+                    return True
+        return super().has_one_long_run()
+
+
+def _has_common_end(transition: Any) -> bool:
+    return bool(((transition > 0).sum(axis=0) == transition.shape[0]).any())
 
 
 class _Addition:

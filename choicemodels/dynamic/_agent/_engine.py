@@ -152,6 +152,7 @@ class SingleAgentEngine(Engine):
         if (first := sample.first) is not None:
             sample.require_possible(np.isfinite(self.log_mass(outcome.theta, first)).any(axis=0))
         space = self.process.space
+        self._remember_states(sample, outcome.found.posterior * problem.weights)
         facts = estimate.facts
         facts |= self._describe(space)
         if space.continuous and self.model.discount > 0:
@@ -161,6 +162,18 @@ class SingleAgentEngine(Engine):
             )
         facts["Distance to the maximum"] = f"{outcome.distance:.1e} standard errors"
         facts["Inner residual"] = f"{outcome.inner_residual:.1e}"
+
+    def _remember_states(self, sample: AgentSample, weights: FloatArray) -> None:
+        """Keep the training rows' frequencies, with continuous states spread over their grid."""
+        space = self.process.space
+        by_cell = np.array([sample.choices.mass(own) for own in weights])
+        columns = sample.cells.columns
+        if space.continuous:
+            by_cell = by_cell @ sample.cells.on_states(space.n_points, space.size)
+            seen = np.flatnonzero(by_cell.any(axis=0))
+            by_cell = by_cell[:, seen]
+            columns = space.frame(space.at(*np.divmod(seen, space.n_points)))
+        self.estimator._layout.remember_states(columns, by_cell)
 
     def covariance(self, problem: Problem, outcome: Outcome, kind: str) -> FloatArray:
         return outcome.mixture.covariance(problem, outcome.found, kind)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.dynamic._games._equilibrium import Game, Strategies, continued
 from choicemodels.dynamic._games._payoffs import Flows, GamePayoffs
-from choicemodels.dynamic._games._space import Beliefs
-from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._games._space import Beliefs, GameLongRun
+from choicemodels.dynamic._policy._economy import Economy, one_state_each
 from choicemodels.dynamic._policy._scenario import Scenario
 from choicemodels.numerics._types import FloatArray
 
@@ -56,3 +58,11 @@ class GameEconomy(Economy[Flows, Strategies]):
     def surprise(self, utility: Flows, start: Strategies) -> FloatArray:
         once = Strategies(self.game, start.utility, start.choice_values, future=start.surplus)
         return self.solve(utility, once).probabilities
+
+    def at(self, rows: pd.DataFrame) -> tuple[Economy, sparse.csr_array]:
+        space = self.game.space
+        return self, one_state_each(space.positions(space.read(rows)), space.size)
+
+    def advance(self, solution: Strategies, mass: FloatArray) -> FloatArray:
+        chain = GameLongRun(Beliefs(self.game.space, solution.probabilities))
+        return chain._step(mass[None])[0]

@@ -8,21 +8,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
-from choicemodels.core._panel import factorize, per_unit
 from choicemodels.core._warnings import warn
-from choicemodels.core._weights import read_weights, unit_weights
 from choicemodels.dynamic._errors import JUMPED
 from choicemodels.dynamic._policy._draws import draw_parameters, standard_errors
 from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._policy._long_run import (
+    is_unique,
+    long_run_masses,
+    long_run_origin,
+    notice_distance,
+)
+from choicemodels.dynamic._policy._population import Population, training_population
 from choicemodels.dynamic._policy._scenario import Scenario, check_variable
 from choicemodels.dynamic._policy._statistics import (
     Comparison,
-    Compensation,
     Elasticities,
     Shares,
     Statistic,
@@ -37,6 +40,7 @@ class CounterfactualMixin(ABC):
 
     _theta: Any
     _own_threads: Any
+    model: Any
     converged_: bool
     n_iter_: int
     weight_type: str
@@ -96,6 +100,7 @@ class CounterfactualMixin(ABC):
         -------
         Equilibrium
             Choice probabilities, values and the long-run distribution, on the unchanged grid.
+            The distribution is NaN in a model whose units leave.
         """
         economy = self._economy()
         scenario = Scenario.read(economy.types, economy.space, params, states, payoffs)
@@ -103,7 +108,26 @@ class CounterfactualMixin(ABC):
         solved = solver.after(self._theta, solver.before(self._theta))
         if economy.jumps:
             warn(JUMPED, ConvergenceWarning)
-        return tabulate(economy.space, solved, economy.types.labels)
+        if self.model._why_units_leave():
+            masses = [np.full(economy.space.size, np.nan)] * len(solved)
+        else:
+            masses = long_run_masses(solver.economy, self._origin_if_any(economy), solved)
+        return tabulate(economy.space, solved, economy.types.labels, masses)
+
+    def _origin_if_any(self, economy: Economy) -> Population | None:
+        """Return the training rows, if there are any and the long run depends on them."""
+        training = training_population(self)
+        return None if training is None or is_unique(self, economy) else training
+
+    def stationary_distribution(self) -> pd.DataFrame:
+        """Return the long-run probability of each state of the grid, with a column for each type.
+
+        If some states never lead to others, it is the limit from the training rows.
+        """
+        economy = self._new_economy()
+        origin = long_run_origin(self, economy)
+        masses = np.column_stack(long_run_masses(economy, origin, economy.fitted()))
+        return pd.DataFrame(masses, economy.space.index(), economy.types.labels)
 
     def long_run_shares(
         self,
@@ -117,6 +141,9 @@ class CounterfactualMixin(ABC):
         random_state: Any = None,
     ) -> pd.DataFrame:
         """Return how often each action is taken in the long run.
+
+        Where some states never lead to others, it is the long run from the training rows. There
+        is a warning if it is far from them: `forecast` then says more about the sample.
 
         Parameters
         ----------
@@ -141,8 +168,12 @@ class CounterfactualMixin(ABC):
         economy = self._economy()
         scenario = Scenario.read(economy.types, economy.space, params, states, payoffs)
         check_option("difference", difference, (True, False))
-        rows = _action_rows(economy, by_type)
-        shares = partial(Shares, scenario=scenario, by_type=by_type, difference=difference)
+        rows = action_rows(economy, by_type)
+        origin = long_run_origin(self, economy)
+        notice_distance(self, economy, origin)
+        shares = partial(
+            Shares, scenario=scenario, origin=origin, by_type=by_type, difference=difference
+        )
         return pd.DataFrame(self._evaluate(shares, n_draws, random_state), rows)
 
     def elasticities(
@@ -176,137 +207,35 @@ class CounterfactualMixin(ABC):
         """
         economy = self._economy()
         check_option("horizon", horizon, ("long", "short"))
-        rows = _action_rows(economy, by_type)
+        rows = action_rows(economy, by_type)
         numeric = [n for n, dtype in economy.space.variables().items() if dtype.kind in "iuf"]
         names = numeric if states is None else _frames.as_list(states)
         for name in names:
             check_variable(economy.space, name)
         if not names or not set(names) <= set(numeric):
             raise ValueError(f"Elasticities need numeric state variables. The model has {numeric}.")
-        matrix = partial(Elasticities, states=names, long=horizon == "long", by_type=by_type)
+        origin = long_run_origin(self, economy)
+        notice_distance(self, economy, origin)
+        matrix = partial(
+            Elasticities, origin=origin, states=names, long=horizon == "long", by_type=by_type
+        )
         found = self._evaluate(matrix, n_draws, random_state).items()
         columns = pd.Index(names, name="state")
         return pd.concat({key: pd.DataFrame(v, rows, columns) for key, v in found}, axis=1)
 
-    def compensating_variation(
-        self,
-        X: Any = None,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        params: Mapping[str, Any] | None = None,
-        states: Mapping[str, Callable[..., Any]] | None = None,
-        payoffs: Callable[..., Any] | None = None,
-        money: str | float | Callable[[dict[str, float]], float] = "price",
-        by_type: bool = False,
-        groups: Any = None,
-        n_draws: int = 0,
-        random_state: Any = None,
-    ) -> pd.DataFrame:
-        """Return the payment, made once, that would make up for a permanent change.
 
-        It is the fall in expected discounted utility, from a state drawn from the long-run
-        distribution before the change, over the marginal utility of money. A loss is positive.
-        Multiply it by ``1 - discount`` for a payment in every period.
-
-        Parameters
-        ----------
-        X, y, sample_weight : optional
-            With ``groups``: data laid out as for `fit`.
-        params, states, payoffs : optional
-            The change, as in `equilibrium`.
-        money : str, float or callable, default="price"
-            The marginal utility of money: the name of a price's coefficient, which is minus it; a
-            number, such as 1 for units of payoff; or a function of a dict of one type's parameters
-            before the change. A type for which it is not positive gives NaN and a warning.
-        by_type : bool, default=False
-            Whether to give each type's value, instead of their weighted mean.
-        groups : str or array, optional
-            A column of ``X``, or a label for each row, that is constant within a unit. Each group
-            weights the types by the mean of its units' posterior probabilities.
-        n_draws, random_state
-            As in `long_run_shares`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The row ``all``, or one for each type or group; in a game, for each player in it. The
-            columns are ``estimate`` and, with draws, ``std_error``.
-        """
-        economy = self._economy()
-        types = economy.types
-        scenario = Scenario.read(types, economy.space, params, states, payoffs)
-        check_option("by_type", by_type, (True, False))
-        if not scenario:
-            raise ValueError("Say what changes, with params=, states= or payoffs=.")
-        if by_type and groups is not None:
-            raise ValueError("Give by_type=True or groups=, not both.")
-        if groups is None and not (X is None and y is None and sample_weight is None):
-            raise ValueError("X and y are for groups=. Without it, the types' shares are used.")
-        rows = pd.Index(types.labels, name="type") if by_type else pd.Index(["all"])
-        data = None
-        if groups is not None:
-            rows, data = _read_groups(self, X, y, sample_weight, groups)
-        worth = _read_money(money, types.names)
-        for label, values in zip(types.labels, self._theta[types.index].tolist(), strict=True):
-            if not (marginal := worth(dict(zip(types.names, values, strict=True)))) > 0:
-                warn(
-                    f"The marginal utility of money is {marginal:.3g} for {label}, so no payment "
-                    "compensates it, and whatever includes it is NaN. Check money=, fit fewer "
-                    "types, or list the price coefficient in common=."
-                )
-        if (players := economy.space.player_index()) is not None:
-            rows = _within(rows, players) if by_type or data else players
-        loss = partial(Compensation, scenario=scenario, money=worth, by_type=by_type, groups=data)
-        return pd.DataFrame(self._evaluate(loss, n_draws, random_state), rows)
-
-
-def _action_rows(economy: Economy, by_type: bool) -> pd.Index:
+def action_rows(economy: Economy, by_type: bool) -> pd.Index:
     """Label the actions, within each type if asked."""
     check_option("by_type", by_type, (True, False))
     actions = economy.space.action_index()
     if not by_type:
         return actions
-    return _within(pd.Index(economy.types.labels, name="type"), actions)
+    return within(pd.Index(economy.types.labels, name="type"), actions)
 
 
-def _within(outer: pd.Index, inner: pd.Index) -> pd.Index:
+def within(outer: pd.Index, inner: pd.Index) -> pd.Index:
+    """Repeat the labels of ``inner`` within each of ``outer``."""
     return pd.MultiIndex.from_frame(
         outer.to_frame(index=False).merge(inner.to_frame(index=False), how="cross"),
         names=[*outer.names, *inner.names],
     )
-
-
-def _read_money(money: Any, names: list[str]) -> Callable[[dict[str, float]], float]:
-    if callable(money):
-        return money
-    if not isinstance(money, str):
-        check_number("money", money, above=0)
-        return lambda params: money
-    if money not in names:
-        raise ValueError(
-            f"money={money!r} is not among the parameters {names}. Name the coefficient of a "
-            "price, or give the marginal utility of money: 1 measures welfare in units of payoff."
-        )
-    return lambda params: -params[money]
-
-
-def _read_groups(model: Any, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Any, Any]:
-    """Return the groups' labels, and the data with each group's weights on the units."""
-    if X is None or y is None:
-        raise ValueError("groups= needs X and y, whose choices say which types each group holds.")
-    frame, outcomes = model._read_data(X, y)
-    if np.ndim(groups) == 0:
-        column = _frames.get_column(frame, model._column(frame, groups, "groups"))
-    else:
-        _frames.check_aligned(X, groups, "groups")
-        column = _frames.as_frame(groups, "groups", ["group"]).iloc[:, 0].set_axis(frame.index)
-    sample = model._make_sample(frame, outcomes)
-    (codes, labels) = factorize(column)
-    w = unit_weights(read_weights(X, sample_weight), sample, sampling=False)
-    kept = np.flatnonzero(w)
-    group = per_unit(column, codes, sample.unit_of_row)
-    present, row = np.unique(group[kept], return_inverse=True)
-    shares = w[kept] / np.bincount(row, w[kept])[row]
-    weights = sparse.csr_array((shares, (row, kept)), shape=(len(present), len(w)))
-    return labels[present], (sample, weights)

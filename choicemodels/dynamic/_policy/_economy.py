@@ -4,10 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.dynamic._policy._scenario import Scenario
 from choicemodels.dynamic._space._base import SolvedModel, Space
-from choicemodels.numerics._types import FloatArray
+from choicemodels.dynamic._space._long_run import limit_from
+from choicemodels.numerics._types import FloatArray, IntArray
 
 Utility = TypeVar("Utility")
 Policy = TypeVar("Policy", bound=SolvedModel)
@@ -51,3 +56,42 @@ class Economy(ABC, Generic[Utility, Policy]):
     @abstractmethod
     def surprise(self, utility: Utility, start: Policy) -> FloatArray:
         """Return the probabilities in the period of a change that lasts for that period alone."""
+
+    @abstractmethod
+    def at(self, rows: pd.DataFrame) -> tuple["Economy", sparse.csr_array]:
+        """Return an economy that has the states of some rows, and each row's weights on them."""
+
+    @abstractmethod
+    def advance(self, solution: Policy, mass: FloatArray) -> FloatArray:
+        """Return next period's mass on the states. Those who leave are not in it."""
+
+    def allowing(self, scenario: Scenario) -> "Economy":
+        """Return an economy that also has the states which a change puts within reach."""
+        return self
+
+    def earlier(self, utility: Utility, following: Policy) -> Policy:
+        """Return the policy in a period with this utility, given the next period's solution."""
+        raise ValueError(
+            "during= is for a single agent's model. A game's change lasts for good: leave it out."
+        )
+
+    def shares(self, solution: Policy, mass: FloatArray) -> FloatArray:
+        """Return the part of a mass on the states that takes each action."""
+        return solution.probabilities.reshape(-1, len(mass)) @ mass
+
+    def long_run(self, solution: Policy, start: FloatArray) -> FloatArray:
+        """Return the limit of the average distribution of the states, from a first one."""
+        return limit_from(start, lambda mass: self.advance(solution, mass))
+
+    def has_one_long_run(self) -> bool:
+        """Return whether a very uneven start leads to the same limit as an even one."""
+        start = np.random.default_rng(0).random(self.space.size) ** 8
+        start /= start.sum()
+        gaps = (self.long_run(one, start) - one.stationary for one in self.fitted())
+        return all(np.abs(gap).sum() < 1e-6 for gap in gaps)
+
+
+def one_state_each(positions: IntArray, size: int) -> sparse.csr_array:
+    """Return the weights of rows that are each in one state."""
+    n = len(positions)
+    return sparse.csr_array((np.ones(n), positions, np.arange(n + 1)), shape=(n, size))

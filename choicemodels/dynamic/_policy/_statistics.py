@@ -3,22 +3,18 @@
 A statistic is built from an economy, which does the work that all draws share. Called on a
 parameter vector, it returns its values and the number of equilibria that jumped on the way.
 
-With ``m`` the long-run distribution, an action's share is ``sum_x m(x) P(a | x)``. A compensating
-variation is ``sum_x m(x) (V(x) - V'(x))`` over the marginal utility of money, where ``V'`` is the
-value after the change (Small and Rosen 1981).
+With ``m`` the long-run distribution, an action's share is ``sum_x m(x) P(a | x)``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from choicemodels.dynamic._estimation._mixture import posterior_types
-from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.dynamic._policy._economy import Economy
+from choicemodels.dynamic._policy._population import Population
 from choicemodels.dynamic._policy._scenario import Scenario
 from choicemodels.dynamic._space._base import SolvedModel
 from choicemodels.numerics._types import FloatArray
@@ -28,9 +24,18 @@ _STEP = 1e-4
 
 
 class Comparison:
-    """The solutions before and after a change, for each type."""
+    """The solutions before and after a change, for each type.
 
-    def __init__(self, economy: Economy, scenario: Scenario) -> None:
+    ``origin`` holds the rows from which the units start, where that matters.
+    """
+
+    def __init__(
+        self, economy: Economy, scenario: Scenario, origin: Population | None = None
+    ) -> None:
+        economy = economy.allowing(scenario)
+        if origin is not None:
+            economy, self._placed = economy.at(origin.rows)
+        self.origin = origin
         self.economy = economy
         self.scenario = scenario
         self.types = economy.types
@@ -61,31 +66,44 @@ class Statistic(Comparison, ABC):
         self.economy.jumps = 0
         return self.compute(theta), self.economy.jumps
 
+    def starts(self, theta: FloatArray) -> tuple[FloatArray, Any]:
+        """Return the types' shares, and where each type starts: None without an origin."""
+        if self.origin is None:
+            return self.types.shares(theta), [None] * self.types.n
+        return self.origin.starts(theta, self._placed)
 
-def _shares(probabilities: FloatArray, mass: FloatArray) -> FloatArray:
-    return probabilities.reshape(-1, len(mass)) @ mass
+    def limit(self, solution: SolvedModel, start: FloatArray | None) -> FloatArray:
+        """Return the long-run distribution of the states."""
+        return solution.stationary if start is None else self.economy.long_run(solution, start)
 
-
-def _long_run(solution: SolvedModel) -> FloatArray:
-    return _shares(solution.probabilities, solution.stationary)
+    def limit_shares(self, solution: SolvedModel, start: FloatArray | None) -> FloatArray:
+        """Return the long-run shares of the actions."""
+        return self.economy.shares(solution, self.limit(solution, start))
 
 
 class Shares(Statistic):
     """The long-run shares of the actions; with ``difference``, their change."""
 
     def __init__(
-        self, economy: Economy, scenario: Scenario, by_type: bool, difference: bool
+        self,
+        economy: Economy,
+        scenario: Scenario,
+        origin: Population | None,
+        by_type: bool,
+        difference: bool,
     ) -> None:
-        super().__init__(economy, scenario)
+        super().__init__(economy, scenario, origin)
         self.by_type = by_type
         self.difference = difference
 
     def compute(self, theta: FloatArray) -> FloatArray:
+        mix, starts = self.starts(theta)
         before = self.before(theta)
-        shares = np.array([*map(_long_run, self.after(theta, before) if self.scenario else before)])
+        after = self.after(theta, before) if self.scenario else before
+        shares = np.array(list(map(self.limit_shares, after, starts)))
         if self.difference:
-            shares -= [*map(_long_run, before)]
-        return shares.ravel() if self.by_type else self.types.shares(theta) @ shares
+            shares -= list(map(self.limit_shares, before, starts))
+        return shares.ravel() if self.by_type else mix @ shares
 
 
 def _require_smooth(name: str, centre: FloatArray, up: FloatArray, down: FloatArray) -> None:
@@ -103,8 +121,15 @@ def _require_smooth(name: str, centre: FloatArray, up: FloatArray, down: FloatAr
 class Elasticities(Statistic):
     """The elasticities of the shares in some states, with a column for each state."""
 
-    def __init__(self, economy: Economy, states: Sequence[str], long: bool, by_type: bool) -> None:
-        super().__init__(economy, Scenario())
+    def __init__(
+        self,
+        economy: Economy,
+        origin: Population | None,
+        states: Sequence[str],
+        long: bool,
+        by_type: bool,
+    ) -> None:
+        super().__init__(economy, Scenario(), origin)
         self.long = long
         self.by_type = by_type
         self._scaled = [
@@ -117,61 +142,23 @@ class Elasticities(Statistic):
                 flows = (self.economy.entries(u(values)) for u in (self._before, up, down))
                 _require_smooth(name, *flows)
 
-    def _response(self, utility: Any, start: SolvedModel) -> FloatArray:
+    def _responses(
+        self, theta: FloatArray, before: SolvedModel, start: FloatArray | None
+    ) -> list[FloatArray]:
+        """Return one type's shares with each state raised, and lowered."""
+        utilities = (utility(theta) for utility in self._scaled)
         if self.long:
-            return _long_run(self.economy.solve(utility, start))
-        return _shares(self.economy.surprise(utility, start), start.stationary)
+            return [self.limit_shares(self.economy.solve(u, before), start) for u in utilities]
+        mass = self.limit(before, start)
+        return [self.economy.surprise(u, before).reshape(-1, len(mass)) @ mass for u in utilities]
 
     def compute(self, theta: FloatArray) -> FloatArray:
-        pairs = zip(theta[self.types.index], self.before(theta), strict=True)
-        shares = np.array([[self._response(u(own), s) for u in self._scaled] for own, s in pairs])
+        mix, starts = self.starts(theta)
+        by_type = map(self._responses, theta[self.types.index], self.before(theta), starts)
+        shares = np.array(list(by_type))  # (types, states raised and lowered, actions)
         if not self.by_type:
-            shares = np.tensordot(self.types.shares(theta), shares, 1)[None]
+            shares = np.tensordot(mix, shares, 1)[None]
         with np.errstate(divide="ignore", invalid="ignore"):
             slopes = np.log(shares[:, ::2] / shares[:, 1::2]) / (2 * _STEP)
-        return (
-            np.where(np.isfinite(slopes), slopes, np.nan)
-            .swapaxes(1, 2)
-            .reshape(-1, slopes.shape[1])
-        )
-
-
-class Compensation(Statistic):
-    """The money that makes up for a change: overall, by type, or by group.
-
-    ``groups`` holds data, and each group's weights on its units, which sum to one.
-    """
-
-    def __init__(
-        self,
-        economy: Economy,
-        scenario: Scenario,
-        money: Callable[[dict[str, float]], float],
-        by_type: bool,
-        groups: tuple[MixtureSample, sparse.csr_array] | None,
-    ) -> None:
-        super().__init__(economy, scenario)
-        self.money = money
-        self.by_type = by_type
-        self._groups = groups
-
-    def marginal_utilities(self, theta: FloatArray) -> FloatArray:
-        """Return each type's marginal utility of money."""
-        rows = theta[self.types.index].tolist()
-        return np.array(
-            [self.money(dict(zip(self.types.names, r, strict=True))) for r in rows], float
-        )
-
-    def compute(self, theta: FloatArray) -> FloatArray:
-        before = self.before(theta)
-        worth = self.marginal_utilities(theta)
-        pairs = zip(before, self.after(theta, before), strict=True)
-        loss = np.array([_shares(old.values - new.values, old.stationary) for old, new in pairs])
-        loss /= np.where(worth > 0, worth, np.nan)[:, None]
-        if self.by_type:
-            return loss.ravel()
-        shares = self.types.shares(theta)
-        if self._groups is None:
-            return shares @ loss
-        sample, weights = self._groups
-        return (weights @ posterior_types(sample.by_type(theta), shares)[0].T @ loss).ravel()
+        slopes[~np.isfinite(slopes)] = np.nan
+        return slopes.swapaxes(1, 2).reshape(-1, slopes.shape[1])

@@ -4,11 +4,12 @@ It solves ``m = m F_P``, where ``F_P(x, x') = sum_a P(a | x) f(x' | x, a)``. Its
 parameters solves the same equation with an inflow: ``dm = m dF_P + dm F_P``.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from choicemodels.core._checks import check_memory
 from choicemodels.dynamic._space._product import StateSpace
 from choicemodels.dynamic._space._solve import solve_fully
 from choicemodels.numerics._fixed_point import Affine, solve
@@ -23,6 +24,35 @@ def log_mass(distribution: FloatArray, states: IntArray) -> FloatArray:
     mass = distribution[states]
     with np.errstate(divide="ignore"):
         return np.log(mass * (mass > NEGLIGIBLE / len(distribution)))
+
+
+def limit_from(start: FloatArray, step: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """Return the limit of the average distribution under a transition that keeps the mass.
+
+    The equation ``m = step(m)`` is singular, but every Krylov step is a combination of changes
+    ``step(m) - m``, which move no mass between closed classes. So the solution is the start's.
+    """
+    n = len(start)
+    problem = Affine(np.zeros((1, n)), lambda rows: np.array([*map(step, rows)]), scale=1 / n)
+    # A decomposition would lose the start, so only Krylov steps are taken.
+    found = solve(problem, start[None], "gmres", None, 1e-13)
+    mass = found.x[0] if found.after <= 1e-10 else _limit_by_squaring(start, step)
+    mass = np.maximum(mass, 0.0)
+    return mass / mass.sum()
+
+
+def _limit_by_squaring(start: FloatArray, step: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """Square the transition of a chain that stays put half the time, and so has no cycles."""
+    n = len(start)
+    check_memory(32.0 * n * n, "The long run of states that mix this slowly", "Use forecast.")
+    matrix = (np.array([*map(step, np.eye(n))]) + np.eye(n)) / 2
+    for _ in range(60):
+        last = matrix
+        matrix = matrix @ matrix
+        matrix /= matrix.sum(axis=1, keepdims=True)
+        if np.abs(matrix - last).max() < 1e-14:
+            break
+    return start @ matrix
 
 
 class LongRun:

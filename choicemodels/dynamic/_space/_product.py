@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from choicemodels.core import _frames
 from choicemodels.core._panel import Panel
@@ -67,6 +68,13 @@ class Cells:
         if self.corners.shape[1] == 1:
             return table.take(self.nearest, axis=-1)
         return np.einsum("...cj,cj->...c", table.take(self.corners, axis=-1), self.weights)
+
+    def on_states(self, n_points: int, size: int) -> sparse.csr_array:
+        """Return each cell's weights on the flat positions of the states."""
+        states = self.lag[:, None] * n_points + self.corners
+        starts = np.arange(len(states) + 1) * states.shape[1]
+        entries = (self.weights.ravel(), states.ravel(), starts)
+        return sparse.csr_array(entries, shape=(len(states), size))
 
 
 class StateSpace(Space):
