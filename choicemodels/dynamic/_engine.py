@@ -62,7 +62,12 @@ class Engine(ABC):
         return self.types.shares_at(self.estimator._theta, self.share_design(X, panel))
 
     def row_shares(self, X: pd.DataFrame) -> FloatArray | None:
-        """Return the prior shares as (rows, types); None if they are the same in every row.
+        """Return the prior shares as (rows, types); None if they are the same in every row."""
+        design = self.row_design(X)
+        return None if design is None else self.types.shares_at(self.estimator._theta, design).T
+
+    def row_design(self, X: pd.DataFrame) -> FloatArray | None:
+        """Return the ``type_features`` of each row's unit; None if there are none.
 
         Without the columns ``unit`` and ``time``, each row counts as the first of its unit.
         """
@@ -74,7 +79,7 @@ class Engine(ABC):
             panel = self.panel(X)
         else:
             panel = _one_row_each(X)
-        return self.unit_shares(X, panel).T[panel.unit_of_row]
+        return np.asarray(self.share_design(X, panel))[panel.unit_of_row]
 
     @abstractmethod
     def sample(self, X: pd.DataFrame, y: pd.DataFrame) -> MixtureSample:

@@ -77,17 +77,18 @@ def read_population(model: Any, X: Any, sample_weight: Any, types: Any = None) -
     weights = sparse.csr_array(by_row[None] / by_row.sum())
     if types is not None:
         return Population(frame, weights, partial(_constant, _read_types(model, frame, types)))
-    return Population(frame, weights, partial(_by_prior, model._engine.types))
+    design = model._engine.row_design(frame)
+    return Population(frame, weights, partial(_by_prior, model._engine.types, design))
 
 
 def by_posterior(sample: MixtureSample, theta: FloatArray) -> FloatArray:
     """Return each row's type probabilities, given all of its unit's choices."""
-    posterior = posterior_types(sample.by_type(theta), sample.types.shares(theta))[0]
+    posterior = posterior_types(sample.by_type(theta), sample.shares(theta))[0]
     return posterior[:, sample.unit_of_row]
 
 
-def _by_prior(types: Types, theta: FloatArray) -> FloatArray:
-    return types.shares(theta)[:, None]
+def _by_prior(types: Types, design: FloatArray | None, theta: FloatArray) -> FloatArray:
+    return types.shares_at(theta, design).reshape(types.n, -1)
 
 
 def _by_frequency(types: Types, frequencies: FloatArray, theta: FloatArray) -> FloatArray:

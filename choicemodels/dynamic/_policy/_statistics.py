@@ -58,6 +58,8 @@ class Comparison:
 class Statistic(Comparison, ABC):
     """A number or a table that is computed from the solutions."""
 
+    by_type: bool
+
     @abstractmethod
     def compute(self, theta: FloatArray) -> FloatArray:
         """Return the values at a parameter vector."""
@@ -69,7 +71,8 @@ class Statistic(Comparison, ABC):
     def starts(self, theta: FloatArray) -> tuple[FloatArray, Any]:
         """Return the types' shares, and where each type starts: None without an origin."""
         if self.origin is None:
-            return self.types.shares(theta), [None] * self.types.n
+            shares = np.ones(self.types.n) if self.by_type else self.types.shares(theta)
+            return shares, [None] * self.types.n
         return self.origin.starts(theta, self._placed)
 
     def limit(self, solution: SolvedModel, start: FloatArray | None) -> FloatArray:
