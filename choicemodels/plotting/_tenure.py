@@ -32,7 +32,7 @@ class _Rates(NamedTuple):
     """By bin: summed tenure at the endings, endings seen and expected, and their divisor."""
 
     tenure: FloatArray
-    count: FloatArray
+    observed: FloatArray
     expected: FloatArray
     exposure: FloatArray
 
@@ -46,7 +46,7 @@ def _hazard(jobs: JobSample, lengths: Lengths, bins: int) -> _Rates:
     earliest = np.maximum(spells.start, jobs.ends.reached[spells.job])
     tenure = (earliest + spells.stop) / 2
     columns = (observed * tenure, observed, expected, spells.time_at_risk(lengths))
-    return _Rates(*(np.bincount(spells.band, v, len(cuts) + 1)[:-1] for v in columns))
+    return _Rates(*(np.bincount(spells.band, v, len(cuts) + 1)[:-1].astype(float) for v in columns))
 
 
 def _leaving(seen: Separations, lengths: Lengths, bins: int) -> _Rates:

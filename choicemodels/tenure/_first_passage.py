@@ -16,7 +16,9 @@ from choicemodels.core._frames import get_column
 from choicemodels.core._panel import factorize
 from choicemodels.core._parallel import as_generator, simulation_generator
 from choicemodels.core._problem import Estimate
+from choicemodels.core._starts import DEFAULT, Start, keep_best, rank_starts, run_starts
 from choicemodels.core._state import State
+from choicemodels.core._warnings import IdentificationWarning
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.tenure._inputs import notice_scaler, read_duration, read_times, read_values_by_row
 from choicemodels.tenure._jobs._effects import (
@@ -29,6 +31,11 @@ from choicemodels.tenure._jobs._fit import check_jobs_end, fit_jobs, random_job_
 from choicemodels.tenure._jobs._hazard import hazard_checks
 from choicemodels.tenure._jobs._lengths import Lengths, draw_lengths_after
 from choicemodels.tenure._jobs._likelihood import JobSample
+from choicemodels.tenure._jobs._old_jobs import (
+    further_starts,
+    notice_vanishing_omega,
+    rival_maximum,
+)
 from choicemodels.tenure._jobs._outcomes import (
     BOUNDS,
     notice_ignored_columns,
@@ -183,10 +190,30 @@ class FirstPassageTenure(StructuralEstimator):
     ) -> FloatArray:
         return random_job_start(problem, default, rng)
 
+    def _search(self, problem: Problem, given: FloatArray) -> Estimate:
+        explore = self.n_init is None and not self._is_refit
+        return self._search_from(problem, self._starts(problem, given), explore=explore)
+
+    def _search_from(self, problem: Problem, starts: list[Start], *, explore: bool) -> Estimate:
+        """Keep the best of ``starts``, and with ``explore`` of further ones where omega is weak."""
+        trials = run_starts(self, problem, starts)
+        best = trials[rank_starts([trial.result for trial in trials]).kept].estimate
+        further = []
+        if explore and best is not None:
+            default = next(start.theta for start in starts if start.origin == DEFAULT)
+            further = further_starts(problem, best, default)
+        if not further:
+            return keep_best(self, trials)
+        found = keep_best(self, trials + run_starts(self, problem, further, first=False))
+        found.notes += rival_maximum(self.starts_)
+        return found
+
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
         found = fit_jobs(problem, start, max_iter=self.max_iter, tol=self.tol, verbose=self.verbose)
         if self.random_effects:
             found.method += f", with worker effects by {self.integration}"
+        if message := notice_vanishing_omega(problem, found):
+            self._complain(message, IdentificationWarning)
         ends = problem.sample.ends
         found.facts["Jobs"] = f"{len(ends):,}, of which {ends.ended.sum():,} completed"
         if unseen := np.count_nonzero(ends.span):
@@ -194,12 +221,14 @@ class FirstPassageTenure(StructuralEstimator):
         return found
 
     def _fit_checks(self, data: CheckData) -> Iterable[FitCheck]:
-        advice = "If lengths are rounded or imputed, give y the columns lower and upper."
-        if self.entry is None:
-            advice += " If jobs were first seen after their start, give entry=."
+        advice = ["If workers differ, add features."]
         if not self.random_effects:
-            advice += " If workers differ, add features or set random_effects=True."
-        return hazard_checks(data, data.problem.sample, advice)
+            advice = ["If workers differ, add features or set random_effects=True."]
+        if not data.problem.sample.ends.span.any():
+            advice.append("If lengths are rounded or imputed, give y the columns lower and upper.")
+        if self.entry is None:
+            advice.append("If jobs were first seen after their start, give entry=.")
+        return hazard_checks(data, data.problem.sample, " ".join(advice))
 
     def _reads_bounds(self) -> bool:
         """Return whether the model was fitted to intervals."""

@@ -18,7 +18,7 @@ from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._panel import Panel, factorize, time_in_years
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._problem import Estimate
-from choicemodels.core._starts import Start, keep_best, run_starts
+from choicemodels.core._starts import Start
 from choicemodels.core._state import Report, State
 from choicemodels.core._warnings import DataWarning, hold_warnings
 from choicemodels.numerics._types import FloatArray, IntArray
@@ -28,7 +28,7 @@ from choicemodels.tenure._jobs._fit import random_job_start, start_jobs
 from choicemodels.tenure._layout import TenureLayout, migrate_layout
 from choicemodels.tenure._wages._careers import by_worker, read_careers
 from choicemodels.tenure._wages._checks import career_checks
-from choicemodels.tenure._wages._contradictions import contradictions, rises_too_fast
+from choicemodels.tenure._wages._contradictions import contradictions, panel_facts
 from choicemodels.tenure._wages._covariance import two_step_covariance
 from choicemodels.tenure._wages._equations import mean_surplus_growth
 from choicemodels.tenure._wages._parameters import SCALAR_PARAMETERS, SIGMA_BAR, to_coefficients
@@ -145,21 +145,8 @@ class TenureWageFGNLS(StructuralEstimator):
                 "The bootstrap repeats both steps, so it needs first_step_error=True. To hold the "
                 "first step, give its parameters in fixed=."
             )
-        if (first := self.tenure_model) is None:
-            return
-        if not isinstance(first, FirstPassageTenure):
-            raise ValueError(f"tenure_model must be a FirstPassageTenure or None, not {first!r}.")
-        first._check_arguments()
-        if first.start is not None or first.fixed is not None or first.cluster is not None:
-            raise ValueError("Give start, fixed and cluster to TenureWageFGNLS, not tenure_model.")
-        if as_list(first.equal):
-            raise ValueError(
-                "tenure_model cannot have equal=. Test the equality with wald_test, or hold the "
-                "parameters with fixed=."
-            )
-        lists = [as_list(f) for f in (self.features, first.features) if f is not None]
-        if lists and lists[0] != lists[-1]:
-            raise ValueError("features differs from tenure_model's features. Give only one.")
+        if self.tenure_model is not None:
+            _check_first_step(self.tenure_model, self.features)
 
     def _first_step(self) -> FirstPassageTenure:
         """Return an unfitted first step with this model's covariates."""
@@ -285,39 +272,17 @@ class TenureWageFGNLS(StructuralEstimator):
         first = self._first_step()
         first._report = Report()
         for_jobs = [Start(start.origin, start.theta[sample.first]) for start in starts]
-        lengths = keep_best(first, run_starts(first, first_problem(problem), for_jobs))
+        explore = self.n_init is None and first.n_init is None and not self._is_refit
+        lengths = first._search_from(first_problem(problem), for_jobs, explore=explore)
         tol = TOL if self.tol is None else self.tol
         wages = SecondStep(problem, lengths, self.max_iter or MAX_ITER, tol, self.verbose)
-        found, ranking = wages.search(starts)
+        found, self.starts_ = wages.search(starts, first.starts_)
 
-        by_jobs = first.starts_[["loglik", "converged", "kept", "failure"]]
-        self.starts_ = ranking.table.join(by_jobs.add_suffix("_jobs"))
-        if len(starts) > 1:
-            for_wages = ranking.facts["Starts"].partition("of which ")[2]
-            for_wages = for_wages.replace("likelihood", "objective")
-            found.facts["Starts"] = (
-                f"{lengths.facts['Starts']} of job lengths; {for_wages} of wages"
-            )
-        found.notes += [f"For job lengths: {note}" for note in lengths.notes]
-        found.notes += [f"For wages: {note}" for note in ranking.notes]
-        self._describe(sample, found, lengths)
-        return found
-
-    def _describe(self, sample: CareerSample, found: Estimate, lengths: Estimate) -> None:
-        """Add to an estimate what the summary says about the panel and the result."""
-        found.facts |= {
-            "Specification": self.specification,
-            "Jobs": lengths.facts["Jobs"],
-            "Wage changes": f"{np.sum(~sample.moved):,} within jobs and {sample.moved.sum():,} "
-            f"between; {sample.careers.n_unused_moves:,} moves left out",
-        }
-        if fast := int(rises_too_fast(sample.careers, self.gap_tolerance).sum()):
-            found.facts["Tenure rises faster than time"] = f"in {fast:,} stays"
+        self._report.notes += first._report.notes
+        found.facts |= {"Specification": self.specification, "Jobs": lengths.facts["Jobs"]}
+        found.facts |= panel_facts(sample.careers, self.gap_tolerance)
         if self.job is None:
             found.facts["Jobs"] += "; inferred from tenure"
-        found.notes.append("The log-likelihood is the Gaussian quasi-likelihood of wage changes.")
-        if not sample.use_products:
-            found.notes.append("Too few jobs are seen three times for the lagged-product equation.")
         if found.theta[SIGMA_BAR] < 0:
             self._complain(
                 "sigma_bar is negative: wages fall with the surplus, against the model, and gamma "
@@ -325,6 +290,7 @@ class TenureWageFGNLS(StructuralEstimator):
                 "with use_move=.",
                 DataWarning,
             )
+        return found
 
     def _fit_checks(self, data: CheckData) -> Iterable[FitCheck]:
         ends_seen = self.length is not None
@@ -487,3 +453,20 @@ class TenureWageFGNLS(StructuralEstimator):
             result[names[role]] = columns[role]
         wage = first_wage[panel.unit_of_row] + since_first(change, panel)
         return result, pd.Series(wage, frame.index, name="log_wage")
+
+
+def _check_first_step(first: object, features: Sequence[str | int] | None) -> None:
+    """Raise unless ``first`` can serve as ``tenure_model``."""
+    if not isinstance(first, FirstPassageTenure):
+        raise ValueError(f"tenure_model must be a FirstPassageTenure or None, not {first!r}.")
+    first._check_arguments()
+    if first.start is not None or first.fixed is not None or first.cluster is not None:
+        raise ValueError("Give start, fixed and cluster to TenureWageFGNLS, not tenure_model.")
+    if as_list(first.equal):
+        raise ValueError(
+            "tenure_model cannot have equal=. Test the equality with wald_test, or hold the "
+            "parameters with fixed=."
+        )
+    lists = [as_list(f) for f in (features, first.features) if f is not None]
+    if lists and lists[0] != lists[-1]:
+        raise ValueError("features differs from tenure_model's features. Give only one.")

@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.special import logsumexp
 
-from choicemodels import FirstPassageTenure
+from benchmarks.robustness._judge import draw
+from benchmarks.robustness.tenure import STRESSES
+from choicemodels import FirstPassageTenure, IdentificationWarning
 from choicemodels.datasets import make_careers, make_jobs
 from choicemodels.tenure._jobs import _fit
 from choicemodels.tenure._process._passage import log_density, log_survivor
@@ -21,6 +23,32 @@ def test_a_distant_start_does_not_lose_the_maximum(start):
     X, y = make_jobs(300, delayed_share=1.0, params={"omega[intercept]": 0.0}, random_state=0)
     model = jobs_model(start=start).fit(X, y)
     assert model.converged_ and model.loglik_ == pytest.approx(jobs_model().fit(X, y).loglik_)
+
+
+def attempt(name, number):
+    found = draw(next(stress for stress in STRESSES if stress.name == name), number)
+    return found.estimator, found.X, found.y
+
+
+def test_a_second_maximum_in_omega_is_found_where_all_jobs_are_old():
+    model, X, y = attempt("tenure-jobs", 118)
+    assert model.set_params(n_init=1).fit(X, y).loglik_ == pytest.approx(-429.174, abs=1e-3)
+    assert model.set_params(n_init=None).fit(X, y).loglik_ == pytest.approx(-427.642, abs=1e-3)
+    assert "another maximum, only 1.5 lower" in " ".join(model.summary().notes)
+
+
+def test_an_omega_that_vanishes_is_named_and_the_drift_keeps_its_error():
+    model, X, y = attempt("tenure-jobs", 0)
+    with pytest.warns(IdentificationWarning, match="no job is seen from its start") as caught:
+        model.set_params(features=[]).fit(X, y)
+    assert len(caught) == 1 and model.converged_
+    assert list(model.std_errors_.isna()) == [True, False]
+
+
+@pytest.mark.filterwarnings("ignore::choicemodels.DataWarning")
+def test_fgnls_converges_where_gauss_newton_steps_crawl():
+    model, X, y = attempt("tenure-real-panel", 13)
+    assert model.fit(X, y).converged_ and model.n_iter_ > 40
 
 
 def test_each_step_keeps_its_own_best_start():

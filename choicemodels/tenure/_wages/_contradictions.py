@@ -13,10 +13,21 @@ from choicemodels.tenure._wages._careers import Careers, lag
 _CALENDAR_ERROR = 0.01
 
 
-def rises_too_fast(careers: Careers, tolerance: float) -> BoolArray:
+def _rises_too_fast(careers: Careers, tolerance: float) -> BoolArray:
     """Mark the stays over which tenure rose by more than the time that passed."""
     excess = careers.tenure - lag(careers.tenure) - careers.elapsed
     return careers.stay & (excess > np.maximum(tolerance, _CALENDAR_ERROR * careers.elapsed))
+
+
+def panel_facts(careers: Careers, tolerance: float) -> dict[str, str]:
+    """Return the summary's lines about the wage changes."""
+    facts = {
+        "Wage changes": f"{careers.stay.sum():,} within jobs and {careers.move.sum():,} between; "
+        f"{careers.n_unused_moves:,} moves left out"
+    }
+    if fast := int(_rises_too_fast(careers, tolerance).sum()):
+        facts["Tenure rises faster than time"] = f"in {fast:,} stays"
+    return facts
 
 
 def contradictions(
@@ -25,7 +36,7 @@ def contradictions(
     """Yield a warning for each kind of contradiction, with its count and its first row."""
     tenure = X[names["tenure"]]
     unsort = careers.panel.unsort
-    if (fast := rises_too_fast(careers, tolerance)).any():
+    if (fast := _rises_too_fast(careers, tolerance)).any():
         excess = (careers.tenure - lag(careers.tenure) - careers.elapsed)[fast]
         yield (
             f"In {fast.sum():,} of {careers.stay.sum():,} stays tenure rises faster than time, by "

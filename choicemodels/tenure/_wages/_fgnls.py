@@ -11,6 +11,7 @@ regressions, and that objective guards the length of each step.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ from choicemodels.tenure._wages._parameters import (
     VARIANCES,
     WALK,
 )
+
+_GAUSS_NEWTON_STEPS = 40
 
 
 class _Equation(NamedTuple):
@@ -162,9 +165,9 @@ def solve(
     else:
         linear[LOADINGS, LOADINGS] = [[0.0, 1 - given[GAMMA]], [0.0, given[GAMMA]]]
 
-    def derivatives(point: FloatArray) -> Derivatives:
+    def derivatives(point: FloatArray, exact: bool = True) -> Derivatives:
         value, gradient, curvature, _ = system.derivatives(linear @ point)
-        return Derivatives(value, linear.T @ gradient, linear.T @ curvature @ linear, exact=True)
+        return Derivatives(value, linear.T @ gradient, linear.T @ curvature @ linear, exact)
 
     def natural(point: FloatArray) -> FloatArray:
         gamma = point[GAMMA] / point[SIGMA_BAR] if free_gamma else given[GAMMA]
@@ -179,14 +182,17 @@ def solve(
     metric[SCALARS, SCALARS] = COEFFICIENT_METRIC
     with progress(verbose, "FGNLS") as bar:
         try:
-            found = maximize(
-                derivatives,
-                np.where(np.isnan(start), guess, start),
-                replace(box, metric=metric),
-                max_iter=max_iter,
-                tol=tol,
-                callback=bar.update,
+            search = partial(
+                maximize, box=replace(box, metric=metric), tol=tol, callback=bar.update
             )
+            start = np.where(np.isnan(start), guess, start)
+            found = search(derivatives, start, max_iter=min(max_iter, _GAUSS_NEWTON_STEPS))
+            if not found.converged and len(found.path) == _GAUSS_NEWTON_STEPS < max_iter:
+                # These steps ignore how V moves, and can crawl. So learn the curvature.
+                path = found.path
+                left = max_iter - len(path)
+                found = search(partial(derivatives, exact=False), found.theta, max_iter=left)
+                found.path[:0] = path
         except FloatingPointError:
             raise ValueError(
                 "The wage equations cannot be weighted at the starting values: one of them fits "

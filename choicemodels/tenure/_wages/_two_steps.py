@@ -1,7 +1,7 @@
 """Job lengths and then wages: each step's problem, the wage step's starts, and the joint result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from choicemodels.core import Problem
 from choicemodels.core._likelihood import as_estimate
 from choicemodels.core._problem import Estimate
-from choicemodels.core._starts import START_FAILURES, Ranking, Start, StartResult, rank_starts
+from choicemodels.core._starts import START_FAILURES, Start, StartResult, rank_starts
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, Maximum
 from choicemodels.numerics._types import FloatArray
@@ -53,6 +53,19 @@ def random_wage_start(sample: CareerSample, rng: np.random.Generator) -> FloatAr
     return np.r_[mu, rng.uniform(-0.5, 1.5), sigma_bar / root_time, sigma_z / root_time, sigma_u]
 
 
+def _side_by_side(by_wages: pd.DataFrame, by_jobs: pd.DataFrame) -> pd.DataFrame:
+    """Join the two steps' tables of starts. One that only the first step tried has no wage fit."""
+    untried = {"converged": False, "n_iter": 0, "kept": False, "failure": ""}
+    table = by_wages.reindex(by_jobs.index).assign(origin=by_jobs["origin"])
+    for name, value in untried.items():
+        table[name] = by_wages[name].reindex(by_jobs.index, fill_value=value)
+    return table.join(by_jobs[["loglik", "converged", "kept", "failure"]].add_suffix("_jobs"))
+
+
+def _in_fgnls_terms(text: str) -> str:
+    return text.replace("a log-likelihood", "an objective").replace("likelihood", "objective")
+
+
 @dataclass(frozen=True)
 class SecondStep:
     """The wage equations at the estimate ``first`` of the job lengths."""
@@ -63,8 +76,13 @@ class SecondStep:
     tol: float
     verbose: int
 
-    def search(self, starts: Sequence[Start]) -> tuple[Estimate, Ranking]:
-        """Run FGNLS from each start, and describe both steps at the best objective."""
+    def search(
+        self, starts: Sequence[Start], by_jobs: pd.DataFrame
+    ) -> tuple[Estimate, pd.DataFrame]:
+        """Run FGNLS from each start; return both steps at the best, and ``starts_``.
+
+        ``by_jobs`` is the first step's table of starts, to which it may have added some.
+        """
         sample = self.problem.sample
         system = wage_system(self.problem, self.first.theta)
         box = part_of_box(self.problem.box, sample.second)
@@ -94,9 +112,15 @@ class SecondStep:
         for j, end in found.items():
             logliks[j] = self.problem.log_likelihood(np.r_[self.first.theta, end.theta])
         table = ranking.table.assign(objective=ranking.table["loglik"], loglik=logliks)
-        notes = [note.replace("a log-likelihood", "an FGNLS objective") for note in ranking.notes]
+
         estimate = self._describe(system, found[ranking.kept], logliks[ranking.kept])
-        return estimate, replace(ranking, table=table, notes=notes)
+        if "Starts" in self.first.facts:
+            estimate.facts["Starts"] = self.first.facts["Starts"] + " of job lengths"
+        if "Starts" in ranking.facts:
+            estimate.facts["Starts for wages"] = _in_fgnls_terms(ranking.facts["Starts"])
+        estimate.notes += [f"For job lengths: {note}" for note in self.first.notes]
+        estimate.notes += [f"For wages: {_in_fgnls_terms(note)}" for note in ranking.notes]
+        return estimate, _side_by_side(table, by_jobs)
 
     def _describe(self, system: WageSystem, found: Maximum, loglik: float) -> Estimate:
         """Return the two steps as one estimate."""
@@ -116,6 +140,12 @@ class SecondStep:
             for number, step in ((1, first), (2, second))
         ]
         named = {"job lengths": first, "wages": second}
+        notes = ["The log-likelihood is the Gaussian quasi-likelihood of wage changes."]
+        if not system.use_products:
+            notes.append("Too few jobs are seen three times for the lagged-product equation.")
+        unidentified = None
+        if first.unidentified is not None:
+            unidentified = np.r_[first.unidentified, np.zeros(len(found.theta), bool)]
         return Estimate(
             np.r_[first.theta, found.theta],
             first.converged and second.converged,
@@ -125,5 +155,7 @@ class SecondStep:
             at=at,
             loglik=float(loglik),
             facts={"Log-likelihood of job lengths": f"{first.loglik:,.3f}"},
+            notes=notes,
+            unidentified=unidentified,
             extra=first,
         )
