@@ -22,7 +22,7 @@ from choicemodels.tenure._process._endings import Ends
 from choicemodels.tenure._process._passage import unit_rule
 
 _LEAST_IN_BAND = 30
-_SLOPE_ROWS = 3000
+_SLOPE_ROWS = 1200
 _STEP = 1e-5
 
 
@@ -80,15 +80,17 @@ class Spells:
 
     def endings(self, lengths: Lengths) -> Endings:
         """Return the endings seen and expected, for jobs whose distributions are ``lengths``."""
-        ends = self.ends[self.job]
         at_stop = -lengths[self.job].log_survivor(self.stop[:, None])[:, 0]
         is_first = np.diff(self.job, prepend=-1) > 0
         is_last = np.roll(is_first, -1)
         at_start = np.where(is_first, 0.0, np.roll(at_stop, 1))
-        observed = (ends.ended & is_last).astype(float)
+        observed = (self.ends.ended[self.job] & is_last).astype(float)
         expected = at_stop - at_start
+        if not self.ends.span.any():
+            return Endings(observed, expected)
 
         # From the start of its interval, a job's H at its end is a truncated exponential.
+        ends = self.ends[self.job]
         i = np.flatnonzero((ends.span > 0) & (self.stop > ends.reached))
         at_lower = -lengths[self.job[i]].log_survivor(ends.reached[i, None])[:, 0]
         at_upper = at_stop[np.flatnonzero(is_last)[np.cumsum(is_first)[i] - 1]]
@@ -156,7 +158,7 @@ def hazard_checks(data: CheckData, jobs: JobSample, advice: str) -> list[FitChec
 
 
 def evenly_spaced(n: int) -> IntArray:
-    """Return enough of ``n`` positions to give the derivative of a total to a few percent."""
+    """Return enough of ``n`` positions to estimate the derivative of a total."""
     return np.arange(0, n, -(-n // _SLOPE_ROWS))
 
 
