@@ -1,5 +1,7 @@
 """Maximising on the scale of `_scale`, and reporting on the natural one."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +17,9 @@ from choicemodels.duration._hdp._sample import BargainSample
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import BoolArray, FloatArray
+
+HOPELESS = -1e3
+"""A couple's log-likelihood that is too low for its slope to say anything useful."""
 
 
 def on_search_scale(problem: Problem[BargainSample]) -> Problem[BargainSample]:
@@ -114,10 +119,11 @@ def after_rounding(problem: Problem[BargainSample], estimate: Estimate) -> Estim
 
     held = replace(problem, box=problem.box.holding(is_delta(problem)))
     fits = []
-    for value in (rounded, np.nextafter(rounded, 2.0 if rounded - 1 < premium else 0.0)):
-        start = np.where(is_delta(problem), value, estimate.theta)
-        if np.isfinite(problem.log_likelihood(start)):
-            fits.append(maximum_likelihood(held, start))
+    for theta, value in _storable_starts(estimate, problem.names, premium):
+        start = np.where(is_delta(problem), value, theta)
+        if problem.sample.log_likelihood(start).min() > HOPELESS:
+            with suppress(ValueError):
+                fits.append(maximum_likelihood(held, start))
     if not fits:
         raise ValueError(_too_small(premium, np.inf))
     best = max(fits, key=lambda fit: problem.log_likelihood(fit.theta))
@@ -130,6 +136,21 @@ def after_rounding(problem: Problem[BargainSample], estimate: Estimate) -> Estim
     moved = replace(estimate, theta=point, at=found.problem.derivatives(point), history=[])
     moved = as_natural(moved, found.problem)
     return replace(estimate, theta=best.theta, loglik=loglik, at=moved.at, extra=moved.extra)
+
+
+def _storable_starts(
+    estimate: Estimate, names: list[str], premium: float
+) -> Iterator[tuple[FloatArray, float]]:
+    """Yield values of ``delta`` next to ``1 + premium``, each with other parameters to suit."""
+    rounded = 1 + premium
+    yield estimate.theta, rounded
+    yield estimate.theta, np.nextafter(rounded, 2.0 if rounded - 1 < premium else 0.0)
+    if rounded == 1:
+        # The shapes may have run far since the path left the floats, so go back along it.
+        path = estimate.history
+        yield path[names].to_numpy()[0], 1.0
+        for theta in path.loc[path["delta"] > 1, names].to_numpy()[-1:]:
+            yield theta, np.nextafter(1.0, 2.0)
 
 
 def _too_small(premium: float, gain: float) -> str:

@@ -10,6 +10,7 @@ from choicemodels.core._starts import Start
 from choicemodels.duration._hdp._sample import BargainSample
 from choicemodels.duration._hdp._scale import StretchedScale
 from choicemodels.duration._hdp._search import (
+    HOPELESS,
     is_delta,
     moves_alone,
     off_the_bound_if_tied,
@@ -22,8 +23,7 @@ from choicemodels.numerics._types import BoolArray, FloatArray
 _EVEN_STRETCH = 4.0
 """Up to this stretch the two shapes count as alike."""
 _SMALL_PREMIUM = 0.02
-_HOPELESS = -1e3
-"""A couple's log-likelihood that is too low for its slope to say anything useful."""
+_FEW_COUPLES = 200
 
 
 def starting_values(problem: Problem[BargainSample], given: FloatArray) -> FloatArray:
@@ -116,7 +116,7 @@ def possible_start(problem: Problem[BargainSample], start: FloatArray) -> FloatA
         theta[is_delta(problem)] += _SMALL_PREMIUM
     for tries in range(60):
         worst = sample.log_likelihood(theta).min()
-        possible = worst > (_HOPELESS if theta[delta] > floor + 1 else -np.inf)
+        possible = worst > (HOPELESS if theta[delta] > floor + 1 else -np.inf)
         if possible and tries == 0:
             break
         # One more halving follows, since the slope just under a ceiling says nothing useful.
@@ -145,8 +145,10 @@ def rival_starts(
             point, value = _climb(searched, point, held, to_beat, max_iter)
         except FloatingPointError:
             continue
-        if value > to_beat:
-            starts = [Start(origin, np.where(problem.box.free, couples.natural(point), default))]
+        theta = np.where(problem.box.free, couples.natural(point), default)
+        lost_in_rounding = theta[couples.places.delta] == 1 and point[couples.places.delta] > 0
+        if value > to_beat and not lost_in_rounding:
+            starts = [Start(origin, theta)]
             to_beat = value
     return starts
 
@@ -161,6 +163,10 @@ def _rivals(
         return
     if box.closed[places.delta]:
         yield "delta = 1", np.where(is_delta(problem), 0.0, default), is_delta(problem)
+    if problem.weights.sum() <= _FEW_COUPLES:
+        for k in range(2):
+            if moves_alone(box, places.alpha[k]) and moves_alone(box, places.intercept(k)):
+                yield f"steep alpha_{k + 1}", _steeper(problem, scale, default, k), None
     if max(scale.stretch(point[places.alpha]) for point in (default, best)) <= _EVEN_STRETCH:
         return
 
@@ -177,6 +183,24 @@ def _rivals(
     is_tau = np.arange(places.size) == places.tau
     if moves_alone(box, places.tau):
         yield "tau = 0", np.where(is_tau, 0.0, best), is_tau
+
+
+def _steeper(
+    problem: Problem[BargainSample], scale: StretchedScale, default: FloatArray, k: int
+) -> FloatArray:
+    """Return a point where spouse ``k`` has a steep shape, and is mostly timed by the other's.
+
+    A small sample can have its maximum there though the two spouses' times look alike.
+    """
+    couples = problem.sample.couples
+    places = couples.places
+    point = default.copy()
+    rise = 3 * default[places.alpha[k]]
+    point[places.alpha[k]] += rise
+    point[places.delta] = 4.0
+    # The spouse's taste at a typical time stays what it was.
+    point[places.intercept(k)] -= rise * (scale.log_time - np.log(couples.rho)) + 4.0
+    return possible_start(problem, point)
 
 
 def _climb(
