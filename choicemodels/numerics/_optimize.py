@@ -242,7 +242,9 @@ def maximize(
             # Rounding in a bounded step can make it longer than asked; the radius still shrinks.
             radius = min(1.05 * radius, length) / 4
         elif ratio > 0.6:
-            radius = max(radius, 3 * length)
+            # A bound can cut a damped step far short of the radius, which must grow all the same.
+            blocked = box.on_bound(point, 0.0)[box.free].any() and gain < distance**2 / 4
+            radius = max(3 * radius if blocked else radius, 3 * length)
         if not ratio >= 1e-4:
             age += 1
             continue

@@ -15,7 +15,7 @@ from choicemodels.plotting._estimates import (
 from choicemodels.plotting._fit_checks import plot_fit_checks
 from choicemodels.plotting._hazards import plot_hazards
 from choicemodels.plotting._joint_binary import plot_joint_outcomes
-from choicemodels.plotting._kinks import plot_bunching, plot_truncation
+from choicemodels.plotting._kinks import plot_bunching, plot_degree, plot_truncation
 from choicemodels.plotting._ss import plot_adjustment_hazard
 from choicemodels.plotting._tenure import plot_job_hazard, plot_tenure_profile, plot_wage_growth
 
@@ -26,6 +26,7 @@ __all__ = [
     "plot_choice_probabilities",
     "plot_coefficients",
     "plot_comparison",
+    "plot_degree",
     "plot_fit_checks",
     "plot_hazards",
     "plot_job_hazard",
