@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import pandas as pd
 
 from choicemodels.core import StructuralEstimator, _frames, estimator
 from choicemodels.core._checks import check_number
+from choicemodels.core._fit_checks import CheckData, FitCheck
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._state import Layout
 from choicemodels.duration import _outcomes, _recording
+from choicemodels.duration._checks import Advice, Predictions, duration_checks
 from choicemodels.duration._distribution import PairDistribution
 from choicemodels.duration._outcomes import Durations
-from choicemodels.numerics._types import FloatArray
+from choicemodels.numerics._types import FloatArray, IntArray
 
 
 @dataclass
@@ -47,6 +49,8 @@ class PairedDurationEstimator(StructuralEstimator):
 
     # Whether ``entry`` may be a pair of columns, so that each spouse has a clock of their own.
     _own_clocks = False
+    # The most couples that a check of fit reads, which keeps it short beside the fit.
+    _checked_couples = 1000
 
     @abstractmethod
     def _distribution(self, X: pd.DataFrame) -> PairDistribution:
@@ -57,6 +61,37 @@ class PairedDurationEstimator(StructuralEstimator):
         bounds = np.stack([durations.lower, durations.upper], axis=2).reshape(-1, 4)
         y = pd.DataFrame(bounds, X.index, _outcomes.BOUND_COLUMNS)
         return self._make_sample(X, y).log_likelihood(self._theta)
+
+    def _fit_checks(self, data: CheckData) -> list[FitCheck]:
+        durations = data.problem.sample.durations
+        model = self._predictions(data)
+        return duration_checks(data, durations, model, self._advice(), self.interval)
+
+    def _predictions(self, data: CheckData) -> Predictions:
+        """Return what the checks of fit compare the data with."""
+        X, y, problem = data.X, data.y, data.problem
+
+        def scores(rows: IntArray) -> FloatArray:
+            sample = self._make_sample(X.iloc[rows], y.iloc[rows])
+            part = replace(problem, sample=sample, weights=problem.weights[rows], clusters=None)
+            return part.scores(data.theta)[1]
+
+        limit = max(self._checked_couples, len(X) // 50)
+        return Predictions(
+            lambda rows: self._distribution(X.iloc[rows]),
+            lambda rows, durations: self._history_likelihood(X.iloc[rows], durations),
+            scores,
+            n_couples=limit,
+            n_exits=limit // 2,
+        )
+
+    def _advice(self) -> Advice:
+        """Name the options that usually mend each kind of misfit."""
+        return Advice(
+            hazard="For a hazard with jumps, compare with BMPHRegressor(baseline='piecewise').",
+            ties="Check interval=, and compare with BMPHRegressor, which has a common shock.",
+            near_ties="Compare with BMPHRegressor(spillover=True), in which exits interact.",
+        )
 
     def _censors_at_first(self) -> bool:
         """Return whether the likelihood stops following a couple when one spell ends."""

@@ -104,8 +104,10 @@ def grouped_from_entry(durations: Durations, interval: float | None) -> bool:
     return bool((np.abs(waits - np.rint(waits)) < 1e-4).all())
 
 
-def stopped_by_other(durations: Durations, k: int) -> BoolArray | None:
-    """Return where the other's exit censors spell ``k``, if as a rule it does; else None."""
+def stopped_by_other(
+    durations: Durations, k: int, at_least: int = 10, share: float = 0.9
+) -> BoolArray | None:
+    """Return where the other's exit censors spell ``k``, if it does in a ``share`` of cases."""
     lower, upper = durations.calendar
     rows = np.flatnonzero(upper[:, 1 - k] <= lower[:, k])
     other = upper[rows, 1 - k]
@@ -113,7 +115,7 @@ def stopped_by_other(durations: Durations, k: int) -> BoolArray | None:
     # At the end of a study, everyone is censored at the time of the last exits.
     early = running & (other < lower.max())
     stopped = early & (lower[rows, k] == other) & np.isinf(upper[rows, k])
-    if stopped.sum() < max(10, 0.9 * early.sum()):
+    if stopped.sum() < max(at_least, share * early.sum()):
         return None
     marked = np.zeros(len(lower), bool)
     marked[rows[stopped]] = True

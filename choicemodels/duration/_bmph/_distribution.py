@@ -110,9 +110,13 @@ class IntegratedHazard:
 
 
 class BMPHDistribution(PairDistribution):
-    """``T1 = min(Y1, Y3)`` and ``T2 = min(Y2, Y3)``, with the ``Y`` independent given frailties."""
+    """``T1 = min(Y1, Y3)`` and ``T2 = min(Y2, Y3)``, with the ``Y`` independent given frailties.
 
-    def __init__(self, model: MixedHazards, theta: FloatArray) -> None:
+    An ``effort`` below one makes the survivor function quicker, and right to about four digits.
+    """
+
+    def __init__(self, model: MixedHazards, theta: FloatArray, effort: float = 1.0) -> None:
+        self.effort = effort
         self.model = model
         self.frailty = model.frailty
         self.n = model.n_couples
@@ -180,7 +184,7 @@ class BMPHDistribution(PairDistribution):
                 rows = np.nonzero(which)[0]
                 total = self.at_entry[rows]
                 total[:, : len(grown)] += np.column_stack([part[which] for part in grown])
-                points = self._points(hazards)
+                points = self._points(hazards, self.effort)
                 lasting = self.frailty.laplace(self.working, total, points)[:, 3]
                 values[which] = np.exp(lasting - self._log_entering(points)[rows])
         return np.minimum(values, 1.0)
@@ -193,7 +197,8 @@ class BMPHDistribution(PairDistribution):
             batch = rows[start : start + _PATH_BATCH], columns[start : start + _PATH_BATCH]
             lower = np.column_stack([wait_1[batch], wait_2[batch]])
             censored = Likelihood(self.model.take(batch[0]), lower, np.full(lower.shape, np.inf))
-            values[batch] = np.exp(censored.suited_to(self.theta).log_likelihood(self.theta))
+            censored = censored.suited_to(self.theta, self.effort)
+            values[batch] = np.exp(censored.log_likelihood(self.theta))
         return np.minimum(values, 1.0)
 
     def order(self) -> FloatArray:

@@ -11,6 +11,7 @@ import pandas as pd
 from choicemodels.core import Parameter, Problem, _frames, estimator, numeric
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT
+from choicemodels.core._fit_checks import CheckData
 from choicemodels.core._likelihood import MAX_ITER, TOL, impossible_start
 from choicemodels.core._parallel import as_generator, progress
 from choicemodels.core._problem import Estimate
@@ -28,6 +29,7 @@ from choicemodels.duration._bmph._fitting._inference import describe, unfollowed
 from choicemodels.duration._bmph._fitting._search import Search, default_start
 from choicemodels.duration._bmph._hazards import COUPLE, Hazard, MixedHazards, last_interval
 from choicemodels.duration._bmph._likelihood import BMPHSample
+from choicemodels.duration._checks import Advice, Predictions
 from choicemodels.duration._outcomes import Durations
 from choicemodels.numerics._types import BoolArray, FloatArray
 
@@ -363,6 +365,34 @@ class BMPHRegressor(PairedDurationEstimator):
 
     def _distribution(self, X: pd.DataFrame) -> BMPHDistribution:
         return BMPHDistribution(self._model(X), self._theta)
+
+    def _predictions(self, data: CheckData) -> Predictions:
+        sample: BMPHSample = data.problem.sample
+        take = sample.model.take
+        # A fit of two separate regressions is so quick that it leaves little time for checks.
+        limit = max(
+            self._checked_couples, sample.n_units // (80 if sample.working.is_separate() else 10)
+        )
+        limit = min(limit, 20_000)
+        return Predictions(
+            lambda rows: BMPHDistribution(take(rows), data.theta, effort=0.5),
+            lambda rows, bounds: BMPHSample(take(rows), bounds).log_likelihood(data.theta),
+            lambda rows: BMPHSample(take(rows), sample.durations.take(rows)).scores(data.theta)[1],
+            n_couples=limit // 2 if self.spillover else limit,
+            n_exits=limit // 2,
+        )
+
+    def _advice(self) -> Advice:
+        hazard = "Try baseline='piecewise', with breaks= around that period."
+        if self.baseline == "piecewise":
+            hazard = "Give breaks= more intervals around that period, or try a frailty."
+        ties = "Check interval=, or try baseline='piecewise' or a frailty."
+        near_ties = "Try a frailty, or covariates that the spouses share."
+        return Advice(
+            hazard,
+            ties if self.joint else "Set joint=True, for a shock that ends both spells.",
+            near_ties if self.spillover else "Try spillover=True, or a frailty.",
+        )
 
     def _as_simulated(self, X: pd.DataFrame) -> pd.DataFrame:
         filled = X.copy()

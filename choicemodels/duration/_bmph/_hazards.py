@@ -95,12 +95,13 @@ class Hazard:
         """Return the time on this hazard's clock, given a calendar time for each couple."""
         return calendar if self.origin is None else self.origin + calendar
 
-    def covariates_in_piece(self, piece: int) -> FloatArray:
-        """Return the constant and varying covariates at the start of a baseline's piece."""
-        start = self.baseline.breaks[piece - 1] if piece else 0.0
-        calendar = start - self.clock(np.zeros(len(self.x)))
-        period = first_interval(self.ends, calendar)
-        return np.hstack([self.x, self.z[np.arange(len(self.x)), period]])
+    def covariates_in_piece(self, piece: int, rows: IntArray) -> FloatArray:
+        """Return some couples' constant and varying covariates at the start of a piece."""
+        period: IntArray | int = min(piece, len(self.ends) - 1)
+        if self.origin is not None:
+            start = self.baseline.breaks[piece - 1] if piece else 0.0
+            period = first_interval(self.ends, start - self.origin[rows])
+        return np.hstack([self.x.take(rows, axis=0), self.z[rows, period]])
 
 
 def first_interval(ends: FloatArray, start: FloatArray) -> IntArray:
@@ -131,7 +132,7 @@ def hazard_moments(hazard: Hazard, until: FloatArray, weights: FloatArray) -> Fl
         last = last_interval(hazard.baseline.breaks, hazard.clock(until))
         for piece in range(hazard.baseline.size):
             rows = np.flatnonzero((first <= piece) & (piece <= last) & (until > 0))
-            design = np.c_[np.ones(len(rows)), hazard.take(rows).covariates_in_piece(piece)]
+            design = np.hstack([np.ones((len(rows), 1)), hazard.covariates_in_piece(piece, rows)])
             place = np.append(piece, slopes)
             total[np.ix_(place, place)] += gram(design, weights[rows])
             count += weights[rows].sum()
@@ -149,8 +150,9 @@ def hazard_moments(hazard: Hazard, until: FloatArray, weights: FloatArray) -> Fl
 
     if hazard.baseline.flat_shape is not None:
         # The shape is the coefficient of a function of time, taken as unrelated to the covariates.
-        times = hazard.clock(until)
-        mean, variance = hazard.baseline.shape_moments(times[until > 0], weights[until > 0])
+        rows = np.flatnonzero(until > 0)
+        rows = rows[:: len(rows) // 10_000 + 1]
+        mean, variance = hazard.baseline.shape_moments(hazard.clock(until)[rows], weights[rows])
         total[base] = mean * total[constant.start]
         total[:, base] = total[base].T
         total[base, base] = mean**2 + variance

@@ -43,7 +43,7 @@ def _touched(hazard: Hazard, start: FloatArray, stop: FloatArray) -> BoolArray:
 
 
 def _mean_covariates(hazard: Hazard, piece: int, weights: FloatArray) -> FloatArray:
-    return weights @ hazard.covariates_in_piece(piece) / weights.sum()
+    return weights @ hazard.covariates_in_piece(piece, np.arange(len(weights))) / weights.sum()
 
 
 def _slopes(hazard: Hazard, block: slice) -> slice:
@@ -141,6 +141,8 @@ class Increments:
 
     def revise(self, likelihood: Likelihood, found: Maximum) -> FloatArray:
         """Zero the increments that are heading there, or release those that no longer belong."""
+        if not (self.ordinary | self.certain).any():
+            return found.theta
         theta = self._set_levels(found.theta, self.certain, _INFINITE)
         if np.abs(theta - found.theta).max() < 50:
             theta = found.theta

@@ -52,9 +52,10 @@ def default_start(sample: BMPHSample, weights: FloatArray, given: FloatArray) ->
         values = hazard.split(own)
         curve = Exponential() if isinstance(baseline, Piecewise) else baseline
         with np.errstate(all="ignore"):
-            low, high = (np.log(hazard.clock(wait)) for wait in (0 * waits[:, k], waits[:, k]))
+            low = np.log(hazard.clock(np.zeros(1)))
+            high = np.log(hazard.clock(waits[:, k]))
             log_mass = curve.log_growth(values.baseline, np.zeros(1, int), low, high)
-        log_mass = np.where(low < high, log_mass, -np.inf)
+        log_mass[high <= low] = -np.inf
         if values.constant.any() or values.varying.any():
             log_mass += hazard.x @ values.constant + hazard.z[:, 0] @ values.varying
         top = log_mass.max()

@@ -145,6 +145,10 @@ class Likelihood(Sample):
         means[~np.isfinite(self.log_likelihood(theta))] = np.nan
         return means
 
+    def is_separate(self) -> bool:
+        """Return whether the shortcut for two separate regressions applies."""
+        return self._separate is not None
+
     def followed_until(self, k: int) -> FloatArray:
         """Return the calendar time up to which each couple's data depend on hazard ``k``."""
         last = np.where(np.isfinite(self.upper), self.upper, self.lower)

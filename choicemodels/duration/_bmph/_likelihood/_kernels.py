@@ -24,8 +24,9 @@ _Z_OF_SPAN = np.array([[0, 2, 0, 3, 0, 1, 3], [0, 3, 0, 2, 0, 1, 3]])
 def integrate(
     row: IntArray,
     span: IntArray,
-    piece: IntArray,
+    stretch: IntArray,
     mass: FloatArray,
+    piece: IntArray,
     slope: FloatArray,
     x: FloatArray,
     z: FloatArray,
@@ -33,27 +34,35 @@ def integrate(
     q: FloatArray,
     gradients: FloatArray,
 ) -> None:
-    """Add one hazard's segments to ``q``.
+    """Add up one hazard's segments, which come span by span, in ``q``.
 
-    ``gradients`` gets that of ``log q`` in the hazard's parameters: ``n_base`` of the baseline, in
-    which a segment's log ``mass`` has the derivative ``slope``, then those of ``x`` and of ``z``.
+    ``gradients`` gets that of ``log q`` in the hazard's parameters: ``n_base`` of the baseline,
+    then those of ``x`` and of ``z``. A segment's log ``mass`` has the derivative ``slope[stretch]``
+    in the baseline's parameter ``piece[stretch]``.
     """
     n_x = x.shape[1]
-    for s in range(len(mass)):
-        q[row[s], span[s]] += mass[s]
-    if len(gradients) == 0:
-        return
-    for s in range(len(mass)):
-        i, j = np.uint64(row[s]), np.uint64(span[s])
-        if mass[s] == 0:
-            continue
-        share = mass[s] / q[i, j]
-        if n_base:
-            gradients[i, j, piece[s]] += share * slope[s]
-        for c in range(z.shape[1]):
-            gradients[i, j, np.uint64(n_base + n_x + c)] += share * z[s, c]
-        for c in range(n_x):
-            gradients[i, j, np.uint64(n_base + c)] = x[i, c]
+    first = 0
+    while first < len(mass):
+        i, j = np.uint64(row[first]), np.uint64(span[first])
+        total = 0.0
+        stop = first
+        while stop < len(mass) and row[stop] == row[first] and span[stop] == span[first]:
+            total += mass[stop]
+            stop += 1
+        if total > 1e-280:
+            q[i, j] = total
+        if total > 1e-280 and len(gradients):
+            scale = 1 / total
+            for c in range(n_x):
+                gradients[i, j, np.uint64(n_base + c)] = x[i, c]
+            for s in range(np.uint64(first), np.uint64(stop)):
+                share = mass[s] * scale
+                if n_base:
+                    at = np.uint64(stretch[s])
+                    gradients[i, j, np.uint64(piece[at])] += share * slope[at]
+                for c in range(z.shape[1]):
+                    gradients[i, j, np.uint64(n_base + n_x + c)] += share * z[s, c]
+        first = stop
 
 
 @kernel

@@ -28,10 +28,9 @@ class Masses(NamedTuple):
 
     row: IntArray
     span: IntArray
-    piece: IntArray
+    stretch: IntArray
     mass: FloatArray
-    slope: FloatArray
-    bend: FloatArray
+    table: BaselineTable
     x: FloatArray
     z: FloatArray
 
@@ -85,35 +84,37 @@ class Segments:
         values = self.hazard.split(theta).baseline
         n = len(self.low)
         high, instants = self.high[:n], self.high[n:]
+        table = np.zeros((3, len(self.high)))
         with np.errstate(all="ignore"):
-            growth = baseline.log_growth(values, self.piece[:n], self.low, high)
-            log = np.append(growth, baseline.log_rate(values, self.piece[n:], instants))
-            if not derive:
-                return BaselineTable(log, np.zeros(0), np.zeros(0))
-            slopes = baseline.growth_slopes(values, self.low, high)
-            rate_slopes = baseline.rate_slopes(values, instants)
-        return BaselineTable(log, *map(np.append, slopes, rate_slopes))
+            table[0, :n] = baseline.log_growth(values, self.piece[:n], self.low, high)
+            if derive:
+                table[1, :n], table[2, :n] = baseline.growth_slopes(values, self.low, high)
+            if len(instants):
+                table[0, n:] = baseline.log_rate(values, self.piece[n:], instants)
+                table[1, n:], table[2, n:] = baseline.rate_slopes(values, instants)
+        return BaselineTable(*table)
 
     def masses(self, theta: FloatArray, table: BaselineTable, rows: slice) -> Masses:
         """Return the segments of consecutive rows, which are numbered from zero."""
         _, constant, varying, _ = self.hazard.blocks
-        own = slice(*np.searchsorted(self.row, [rows.start, rows.stop]))
+        own = slice(*self.row.searchsorted((rows.start, rows.stop)))
         row = self.row[own] - rows.start
         stretch = self.stretch[own]
         x, z = self.x[rows], self.z[own]
-        index = table.log[stretch] + (x @ theta[constant])[row]
+        index = table.log.take(stretch)
+        index += (x @ theta[constant]).take(row)
         if z.shape[1]:
             index += z @ theta[varying.start :]
-        mass = np.exp(np.clip(index, -650.0, LOG_CAP))
-        mass[index < -640] = 0.0
-        slope, bend = (a[stretch] if len(a) else a for a in (table.slope, table.bend))
-        return Masses(row, self.span[own], self.piece[stretch], mass, slope, bend, x, z)
+        mass = np.exp(np.minimum(index, LOG_CAP, out=index), out=index)
+        return Masses(row, self.span[own], stretch, mass, table, x, z)
 
     def integrate(self, masses: Masses, q: FloatArray, gradients: FloatArray) -> None:
         """Add the integrals to ``q``, and put the gradients of their logs in ``gradients``."""
-        row, span, piece, mass, slope, _, x, z = masses
+        row, span, stretch, mass, table, x, z = masses
         n_base = self.hazard.baseline.size
-        kernels.integrate(row, span, piece, mass, slope, x, z, n_base, q, gradients)
+        kernels.integrate(
+            row, span, stretch, mass, self.piece, table.slope, x, z, n_base, q, gradients
+        )
 
     def curvature(
         self, masses: Masses, rates: FloatArray, scores: FloatArray, weights: FloatArray
@@ -126,17 +127,19 @@ class Segments:
         # A constant covariate multiplies every segment of its row alike.
         total[constant] = (masses.x.T * weights) @ scores
         total[:, constant] = total[constant].T
-        pull = rates.ravel()[masses.row * rates.shape[1] + masses.span] * masses.mass
+        pull = rates.take(masses.row * rates.shape[1] + masses.span) * masses.mass
         pulled = masses.z.T * pull
         total[varying, varying] = pulled @ masses.z
         if n_base == 1:
-            total[base, base] = pull @ (masses.slope**2 + masses.bend)
-            total[base, varying] = pulled @ masses.slope
+            slope = masses.table.slope.take(masses.stretch)
+            total[base, base] = pull @ (slope**2 + masses.table.bend.take(masses.stretch))
+            total[base, varying] = pulled @ slope
         elif n_base:
             # Several baseline parameters are the levels of pieces, each with a slope of one.
             total[base, base] = np.diag(weights @ scores[:, base])
+            piece = self.piece.take(masses.stretch)
             for c, values in enumerate(pulled):
-                total[base, varying.start + c] = np.bincount(masses.piece, values, n_base)
+                total[base, varying.start + c] = np.bincount(piece, values, n_base)
         return total
 
 
@@ -176,7 +179,10 @@ def make_segments(
         low = np.maximum(low + origin, 0.0)
         high = high + origin
     piece = np.zeros(len(row), int)
-    if len(hazard.baseline.breaks):
+    if hazard.z.shape[2] and hazard.origin is None and len(hazard.baseline.breaks):
+        # Without entry, the baseline's pieces are the covariates' periods.
+        piece = period
+    elif len(hazard.baseline.breaks):
         parent, piece, low, high = cut(low, high, hazard.baseline.breaks)
         inherit(parent)
     with np.errstate(divide="ignore"):
@@ -187,7 +193,8 @@ def make_segments(
 
     z = np.zeros((len(row), 0))
     if hazard.z.shape[2]:
-        z = hazard.z[row if couple is None else couple[row], period]
+        place = (row if couple is None else couple[row]) * len(hazard.ends) + period
+        z = hazard.z.reshape(-1, hazard.z.shape[2]).take(place, axis=0)
     if hazard.spillover:
         z = np.column_stack([z, after])
     stretch, examples = _distinct_stretches(low, high, instant)
@@ -218,8 +225,10 @@ def _distinct_stretches(
     code = np.arange(len(low))
     examples = code
     if len(low) > 2000 and len(pd.unique(high[:2000])) < 200:
-        ends, distinct = pd.factorize(high)
-        code, distinct = pd.factorize(pd.factorize(low)[0] * len(distinct) + ends)
+        # A small table suits the few values, where pandas would size it for all the segments.
+        ends, distinct = pd.factorize(high, size_hint=512)
+        pairs = pd.factorize(low, size_hint=512)[0] * len(distinct) + ends
+        code, distinct = pd.factorize(pairs, size_hint=512)
         examples = np.empty(len(distinct), int)
         examples[code] = np.arange(len(low))
     last = instant[examples]

@@ -22,13 +22,14 @@ class _Regression:
 
     def __init__(self, hazard: Hazard, lower: FloatArray, upper: FloatArray) -> None:
         self.baseline = hazard.baseline
-        with np.errstate(divide="ignore"):
-            low = np.log(hazard.clock(np.zeros(len(lower))))
-            high = np.log(hazard.clock(lower))
+        low = np.zeros(1) if hazard.origin is None else hazard.origin
+        high = hazard.clock(lower)
         self.rows = slice(None) if (low < high).all() else np.flatnonzero(low < high)
-        self.low = low[self.rows]
-        self.high = high[self.rows]
-        self.x = np.ascontiguousarray(hazard.x[self.rows].T)
+        with np.errstate(divide="ignore"):
+            self.low = np.log(low if hazard.origin is None else low[self.rows])
+        self.high = np.log(high[self.rows])
+        # The first row is room for the derivative in the shape.
+        self.design = np.vstack([self.high, hazard.x[self.rows].T])
         self.ended = np.isfinite(upper[self.rows])
 
     def derivatives(self, theta: FloatArray, weights: FloatArray) -> Derivatives:
@@ -39,19 +40,19 @@ class _Regression:
         curvature = np.zeros((len(theta), len(theta)))
         for start in range(0, len(weights), _BLOCK):
             block = slice(start, start + _BLOCK)
-            low, high, x = self.low[block], self.high[block], self.x[:, block]
-            index = beta @ x
+            low = self.low[block] if len(self.low) > 1 else self.low
+            high = self.high[block]
+            design = self.design[:, block].copy()
+            index = beta @ design[1:]
             ended = weights[block] * self.ended[block]
-            slope, bend = self.baseline.rate_slopes(shape, high)
+            design[0], bend = self.baseline.rate_slopes(shape, high)
             value += ended @ (index + self.baseline.log_rate(shape, _ONE_PIECE, high))
-            gradient[0] += ended @ slope
-            gradient[1:] += x @ ended
+            gradient += design @ ended
             curvature[0, 0] -= ended @ bend
 
             index += self.baseline.log_growth(shape, _ONE_PIECE, low, high)
             expected = weights[block] * np.exp(np.minimum(index, LOG_CAP))
-            slope, bend = self.baseline.growth_slopes(shape, low, high)
-            design = np.vstack([slope, x])
+            design[0], bend = self.baseline.growth_slopes(shape, low, high)
             value -= expected.sum()
             gradient -= design @ expected
             curvature += (design * expected) @ design.T
