@@ -1,4 +1,4 @@
-"""Compare three models of joint retirement on 243 Danish couples: ``python -m choicemodels``."""
+"""Compare four models of joint retirement on 243 Danish couples: ``python -m choicemodels``."""
 
 import argparse
 import textwrap
@@ -11,6 +11,7 @@ from numba.core import event
 
 import choicemodels as cm
 from choicemodels import plotting
+from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.datasets import load_danish_couples
 
 _PICTURE = "choicemodels_fit.png"
@@ -32,6 +33,23 @@ class _CompilationNotice(event.Listener):
         return None
 
 
+def _listed(names: list[str]) -> str:
+    """Write "the a model" or "the a, b and c models"."""
+    if len(names) == 1:
+        return f"the {names[0]} model"
+    return f"the {', '.join(names[:-1])} and {names[-1]} models"
+
+
+def _say_checks(fitted: dict[str, Any]) -> str:
+    """Say in one sentence which models pass their checks of fit."""
+    failed = [name for name, model in fitted.items() if model.fit_checks_["flagged"].any()]
+    passed = [name for name in fitted if name not in failed]
+    if not passed or not failed:
+        return f"{'Every' if passed else 'No'} model passes its checks of fit."
+    verb = "passes its" if len(passed) == 1 else "pass their"
+    return f"Only {_listed(passed)} {verb} checks of fit; the checks flag {_listed(failed)}."
+
+
 def _explain(table: pd.DataFrame, fitted: dict[str, Any], X: pd.DataFrame) -> str:
     """Say in plain sentences what the comparison found."""
     best = table.index[0]
@@ -40,12 +58,14 @@ def _explain(table: pd.DataFrame, fitted: dict[str, Any], X: pd.DataFrame) -> st
         lead = -row["difference"] / row["std_error"]
         verdict = "a clear gap" if lead > 1.96 else "too little to tell them apart"
         sentences.append(f"It leads the {name} model by {lead:.1f} standard errors, {verdict}.")
+    sentences.append(_say_checks({name: fitted[name] for name in table.index}))
     median = fitted[best].predict(X[:1])[0]
+    together = fitted[best].tie_probability(X[:1])[0]
     sentences.append(
-        f"Under it, {fitted[best].tie_probability(X[:1])[0]:.0%} of couples retire at the same "
-        f"moment, and the median husband retires {median[0]:.1f} years and the median wife "
-        f"{median[1]:.1f} years after the older spouse turns 54. These figures extend the model "
-        "beyond the nine years observed."
+        f"Under the {best} model, {together:.0%} of couples retire at the same moment, and the "
+        f"median husband retires {median[0]:.1f} years and the median wife {median[1]:.1f} years "
+        "after the older spouse turns 54. These figures extend the model beyond the nine years "
+        "observed."
     )
     low, high = fitted["bargaining"].conf_int().loc["delta"] - 1
     sentences.append(
@@ -72,14 +92,20 @@ def _save_plot(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> str:
 def _main() -> None:
     X, y = load_danish_couples("early")
     print(f"Years to retirement of {len(X)} Danish couples (An, Christensen and Datta Gupta 2004).")
-    print("Fitting three models, and cross-validating each on the same five folds.", flush=True)
+    print("Fitting four models, and cross-validating each on the same five folds.", flush=True)
     models = {
         "independent": cm.BMPHRegressor(interval=1, joint=False),
         "common shock": cm.BMPHRegressor(interval=1),
-        "bargaining": cm.HDPRetirementSEM(interval=1, discount_rate=0.048, random_state=0),
+        # The older spouse becomes eligible for early retirement in year 7.
+        "year-7 jump": cm.BMPHRegressor(interval=1, baseline="piecewise", breaks=[6, 7, 8, 9]),
+        "bargaining": cm.HDPRetirementSEM(interval=1, discount_rate=0.048, method="mle"),
     }
-    with event.install_listener("numba:compile", _CompilationNotice()):
+    # The checks of fit are reported below in a sentence, so their warnings are held back.
+    with event.install_listener("numba:compile", _CompilationNotice()), hold_warnings() as held:
         table, fitted = cm.compare_models(models, X, y, cv=5, return_models=True, verbose=1)
+    for warning in held:
+        if not isinstance(warning, cm.MisfitWarning):
+            warn(str(warning), type(warning))
     best = fitted[table.index[0]]
     shown = table.rename_axis(None).to_string(float_format="{:.3f}".format)
     print("", shown, "", best.summary(), "", _explain(table, fitted, X), "", sep="\n")

@@ -1,11 +1,13 @@
 """Simulated couples from the mixed proportional hazards model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._frames import as_list
 from choicemodels.core._parallel import as_generator
 from choicemodels.duration._bmph import BMPHRegressor
 
@@ -15,12 +17,15 @@ _HAZARDS = {
     "2": (1.3, 1.2, (-0.4, 0.8, 0.3)),
     "joint": (2.0, 1.0, (0.6, 0.6, -0.4)),
 }
+_SPILLOVERS = {"1": 0.7, "2": 0.4}
 
 
 def _frailty_params(frailty: str | None, joint: bool) -> dict[str, float]:
     values: dict[str, float] = {}
     if frailty == "shared":
         values = {"sd": 0.8}
+    elif frailty == "gamma":
+        values = {"variance": 0.6}
     elif frailty == "lognormal":
         values = {"sd_1": 0.9, "sd_2": 0.8, "sd_joint": 0.7}
         values |= {"corr_1_2": 0.5, "corr_1_joint": 0.3, "corr_2_joint": 0.2}
@@ -41,6 +46,8 @@ def make_bmph(
     joint: bool = True,
     baseline: str = "weibull",
     frailty: str | None = None,
+    spillover: bool = False,
+    entry: str | Sequence[str] | None = None,
     interval: float | None = 1.0,
     random_state: Any = None,
     return_params: bool = False,
@@ -56,8 +63,11 @@ def make_bmph(
     n_varying : int, default=0
         The number of time-varying covariates ``z1``, ``z2``, ..., which are autocorrelated and
         standard normal. ``z1`` has the columns ``z1_t1`` to ``z1_t10``, one for each unit of time.
-    joint, baseline, frailty
+    joint, baseline, frailty, spillover
         As in `BMPHRegressor`. The piecewise baseline has ten intervals and a peak in the seventh.
+    entry : str or pair of str, optional
+        The names of one or two more columns, with times of entry that are uniform between 0 and 4.
+        Both spells are followed until one of their clocks shows 10.
     interval : float or None, default=1.0
         The width to which times are rounded up; None gives exact times. For any width but 1, fit
         a piecewise baseline or time-varying covariates with ``breaks=range(1, 11)``.
@@ -77,7 +87,8 @@ def make_bmph(
     check_number("n_features", n_features, at_least=0, integer=True)
     check_number("n_varying", n_varying, at_least=0, integer=True)
     check_option("joint", joint, (True, False))
-    rng, ends = as_generator(random_state), np.arange(1, 11)
+    rng = as_generator(random_state)
+    ends = np.arange(1, 11)
     columns = {f"x{j + 1}": rng.standard_normal(n) for j in range(n_features)}
     time_varying = {f"z{j + 1}": [f"z{j + 1}_t{p}" for p in ends] for j in range(n_varying)}
     covariates = [*columns, *time_varying]
@@ -96,11 +107,22 @@ def make_bmph(
                 f"alpha_{k}": alpha,
                 f"beta_{k}[intercept]": float(np.log(total / 10**alpha)),
             }
+        elif baseline == "gompertz":
+            growth = alpha / 10
+            level = total * growth / np.expm1(10 * growth)
+            params |= {f"growth_{k}": growth, f"beta_{k}[intercept]": float(np.log(level))}
         else:
             params[f"beta_{k}[intercept]"] = float(np.log(total / 10))
         shrink = min(1.0, 3 / max(len(covariates), 1)) ** 0.5
         params |= {f"beta_{k}[{name}]": shrink * slopes[j % 3] for j, name in enumerate(covariates)}
+        if spillover and k != "joint":
+            params[f"spillover_{k}"] = _SPILLOVERS[k]
     params |= _frailty_params(frailty, joint)
+    entries = {name: rng.uniform(0, 4, n) for name in as_list(entry)}
+    censoring: Any = 10
+    if entries:
+        at_entry = np.column_stack(list(entries.values()))
+        censoring = np.minimum(at_entry + (10 - at_entry.max(axis=1, keepdims=True)), 10)
     model = BMPHRegressor.from_params(
         params,
         time_varying=time_varying,
@@ -109,6 +131,9 @@ def make_bmph(
         joint=joint,
         baseline=baseline,
         frailty=frailty,
+        spillover=spillover,
+        entry=entry,
     )
-    X, y = model.simulate(pd.DataFrame(columns, pd.RangeIndex(n)), random_state=rng, censoring=10)
+    X = pd.DataFrame(columns | entries, pd.RangeIndex(n))
+    X, y = model.simulate(X, random_state=rng, censoring=censoring)
     return (X, y, params) if return_params else (X, y)

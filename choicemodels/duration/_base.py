@@ -115,12 +115,6 @@ class PairedDurationEstimator(StructuralEstimator):
         durations = self._recorded(X, y)
         return durations.censored_at_first() if self._censors_at_first() else durations
 
-    def _durations(self, y: pd.DataFrame) -> Durations:
-        """Return the bounds of a model that does not read ``entry``."""
-        if self.entry is not None:
-            raise ValueError(f"{type(self).__name__} does not take entry=.")
-        return self._read_durations(y, y)
-
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_number("interval", self.interval, above=0, optional=True)

@@ -1,6 +1,6 @@
 """Predicted against empirical hazards, for the models of paired durations."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ from scipy.special import ndtri
 from choicemodels.core._checks import check_number
 from choicemodels.core._delta import propagate
 from choicemodels.duration._base import PairedDurationEstimator
-from choicemodels.duration._outcomes import Durations, read_durations, snap
-from choicemodels.numerics._types import FloatArray
+from choicemodels.duration._outcomes import Durations, has_bounds, snap
+from choicemodels.duration._turnbull import turnbull
+from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.plotting._axes import get_axes
 from choicemodels.plotting._inputs import row_weights
 from choicemodels.workflow._unwrap import unwrap
@@ -29,13 +30,59 @@ def _edges(durations: Durations, interval: float | None, breaks: Any) -> FloatAr
     if not len(ends):
         raise ValueError("y has no events, so there are no hazards to plot.")
     last = np.quantile(ends, 0.98, method="higher")
+    first = 0.0 if durations.entry is None else min(np.quantile(durations.entry, 0.02), ends.min())
     if interval is not None:
-        count = np.ceil(snap(np.asarray(last), interval))
+        start = np.floor(snap(np.asarray(first), interval)) - (first == ends.min())
+        count = np.ceil(snap(np.asarray(last), interval)) - start
         step = np.ceil(count / 20)
-        return np.arange(count // step + 1) * step * interval
-    bounds = np.unique([0.0, *durations.lower.ravel(), *ends])
-    bounds = bounds[bounds <= last]
-    return bounds if len(bounds) <= 21 and not durations.exact.any() else np.linspace(0, last, 13)
+        return (start + np.arange(count // step + 1) * step) * interval
+    bounds = np.unique([first, *durations.lower.ravel(), *ends])
+    bounds = bounds[(first <= bounds) & (bounds <= last)]
+    return (
+        bounds if len(bounds) <= 21 and not durations.exact.any() else np.linspace(first, last, 13)
+    )
+
+
+class _LifeTable(NamedTuple):
+    """The data's hazards by interval and spouse, and what the predictions are averaged over.
+
+    ``at_risk`` and ``entered`` also run over couples: the weight at risk, and the share of the
+    interval that lies after entry. ``vague`` says whether some event's bounds straddle an edge.
+    """
+
+    hazard: FloatArray
+    at_risk: FloatArray
+    entered: FloatArray
+    vague: bool
+
+
+def _life_table(durations: Durations, edges: FloatArray, weights: FloatArray) -> _LifeTable:
+    lower, upper = durations.lower[:, None], durations.upper[:, None]
+    origin = durations.origin[:, None]
+    stop = edges[1:, None]
+    start = np.minimum(np.maximum(edges[:-1, None], origin.min(axis=0)), stop)
+    width = np.maximum(stop - start, 1e-300)
+    ended = (lower >= start) & (upper > start) & (upper <= stop)
+    outlasted = (lower >= stop) & (upper > stop)
+    vague = np.isfinite(upper) & (lower < stop) & (upper > start) & ~ended & ~outlasted
+
+    # The life-table rule: a spell that enters or is censored inside an interval counts for a part.
+    entered = np.clip((stop - origin) / width, 0, 1)
+    left = np.where(np.isinf(upper), np.clip((stop - lower) / width, 0, 1), upper <= start)
+    at_risk = weights[:, None, None] * np.maximum(entered - left, 0)
+    hazard = np.tensordot(weights, ended, 1) / np.maximum(at_risk.sum(axis=0), 1e-300)
+    for k in np.flatnonzero(vague.any(axis=(0, 1))):
+        low, high = durations.lower[:, k], durations.upper[:, k]
+        times, survivor = turnbull(low, high, weights, durations.origin[:, k])
+        steps = np.append(1.0, survivor)
+        alive, at_low, at_high = (
+            steps[np.searchsorted(times, t, "right")] for t in (edges, low, high)
+        )
+        hazard[:, k] = 1 - alive[1:] / np.maximum(alive[:-1], 1e-300)
+        # A spell that may have ended before an interval is at risk with Turnbull's probability.
+        running = (alive[:-1] - at_high[:, None]) / np.maximum(at_low - at_high, 1e-300)[:, None]
+        at_risk[..., k] *= np.where(vague[..., k] & (low[:, None] < edges[:-1]), running, 1.0)
+    return _LifeTable(np.minimum(hazard, 1.0), at_risk, entered, bool(vague.any()))
 
 
 def hazard_table(
@@ -49,31 +96,26 @@ def hazard_table(
     """Return the numbers that `plot_hazards` draws, by spouse and end of interval."""
     check_number("alpha", alpha, above=0, below=1)
     frame, outcomes = model._read_data(X, y)
-    durations = read_durations(outcomes, model.interval)
+    durations = model._recorded(frame, outcomes)
     edges = _edges(durations, model.interval, breaks)
-    weights = row_weights(X, sample_weight, len(frame))
-
-    lower, upper = durations.lower[:, None], durations.upper[:, None]
-    start, stop = edges[:-1, None], edges[1:, None]
-    ended = (lower >= start) & (upper > start) & (upper <= stop)
-    outlasted = (lower >= stop) & (upper > stop)
-    # The life-table rule: a spell censored inside an interval counts for the part that was seen.
-    seen = np.where(np.isinf(upper), np.clip((lower - start) / (stop - start), 0, 1), 0.0)
-    at_risk = weights[:, None, None] * np.where(ended | outlasted, 1.0, seen)
-    vague = np.isfinite(upper) & (lower < stop) & (upper > start) & ~ended & ~outlasted
-    if vague.any():
+    table = _life_table(durations, edges, row_weights(X, sample_weight, len(frame)))
+    if table.vague and breaks is not None and durations.entry is None and not has_bounds(outcomes):
         raise ValueError(
-            "Some events are not known to fall in a single interval of the plot. Give the ends of "
-            "intervals that no couple's bounds straddle in breaks=."
+            "Some events are not known to fall in a single interval of the plot. Give multiples "
+            "of the model's interval in breaks=."
         )
+    at_risk = table.at_risk
 
-    def predicted(fitted: PairedDurationEstimator, rows: Any) -> FloatArray:
+    def predicted(fitted: PairedDurationEstimator, rows: IntArray | slice) -> FloatArray:
         alive = fitted.marginal_survival(frame.iloc[rows], edges)
-        hazards = 1 - alive[:, 1:] / np.maximum(alive[:, :-1], 1e-300)
+        lasting = np.minimum(alive[:, 1:] / np.maximum(alive[:, :-1], 1e-300), 1.0)
+        # For a couple that enters inside an interval, the rate in the rest stands for the whole.
+        hazards = 1 - lasting ** (1 / np.maximum(table.entered[rows], 1e-6))
         return (at_risk[rows] * hazards).sum(axis=0) / np.maximum(at_risk[rows].sum(axis=0), 1e-300)
 
     count = at_risk.sum(axis=0)
-    mean, error = predicted(model, slice(None)), np.full(count.shape, np.nan)
+    mean = predicted(model, slice(None))
+    error = np.full(count.shape, np.nan)
     if model.std_errors_.notna().any():
         # Systematic sampling in order of duration keeps every risk set represented.
         order = np.argsort(-durations.lower.sum(axis=1), kind="stable")
@@ -94,14 +136,14 @@ def hazard_table(
     ratio = np.exp(np.minimum(ndtri(1 - alpha / 2) * error / ((1 - inside) * total), 50.0))
     columns = {
         "at_risk": count,
-        "empirical": np.tensordot(weights, ended, 1) / np.maximum(count, 1e-300),
+        "empirical": table.hazard,
         "predicted": mean,
         "lower": -np.expm1(-total / ratio),
         "upper": -np.expm1(-total * ratio),
     }
     index = pd.MultiIndex.from_product([(1, 2), edges[1:]], names=["spouse", "time"])
-    table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
-    return table[table["at_risk"] > 0]
+    result = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
+    return result[result["at_risk"] > 0]
 
 
 def plot_hazards(
@@ -123,6 +165,9 @@ def plot_hazards(
     start. The prediction is averaged over the couples at risk. Its band is pointwise, by the delta
     method. It takes parameters that are fixed or on a bound as known, and is left out where the
     prediction depends on one that is not identified.
+
+    The empirical hazards are a life table, in which a couple is at risk from its entry. Where the
+    bounds on an event straddle intervals, they come from Turnbull's estimate.
 
     Parameters
     ----------
@@ -161,9 +206,11 @@ def plot_hazards(
         tables.append(hazard_table(fitted, seen, y, breaks, sample_weight, alpha))
     ax = get_axes(ax)
     for k in (1, 2) if spouse is None else (spouse,):
-        table, colour, label = tables[0].loc[k], f"C{k - 1}", labels[k - 1]
+        table = tables[0].loc[k]
+        colour = f"C{k - 1}"
+        label = labels[k - 1]
         band = table["lower"].notna().any()
-        name = f"{label}: predicted" + f", {1 - alpha:.0%} band" * bool(band)
+        name = f"{label}: predicted, {1 - alpha:.0%} band" if band else f"{label}: predicted"
         ax.plot(
             table.index, table["empirical"], "os"[k - 1], color=colour, label=f"{label}: empirical"
         )

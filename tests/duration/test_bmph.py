@@ -14,6 +14,8 @@ from choicemodels import BMPHRegressor, DataWarning, IdentificationWarning
 from choicemodels.datasets import load_danish_couples, make_bmph
 from choicemodels.numerics._differences import jacobian
 
+pytestmark = pytest.mark.filterwarnings("ignore::choicemodels.MisfitWarning")
+
 PATHS = {"z1": [f"z1_t{p}" for p in range(1, 11)]}
 
 
@@ -130,7 +132,7 @@ def test_richer_models_fit_the_danish_tables_at_least_as_well(sample):
     )
     value = {
         (b, j, f): BMPHRegressor(
-            interval=1, baseline=b, joint=j, frailty=f, cov_type=None, max_iter=90
+            interval=1, baseline=b, joint=j, frailty=f, cov_type=None, checks=False, max_iter=90
         )
         .fit(X, y)
         .loglik_
@@ -340,6 +342,7 @@ def test_hard_samples_give_finite_results_or_a_cause(seed):
     assert not model.converged_ or (model.std_errors_.notna() == (status(model) == "")).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*is censored just when")
 def test_bootstrap_errors_survive_resamples_with_zero_or_infinite_increments():
     # One of 200 spells ends in the first interval, and one of 99 outlasts the last.
     time = np.repeat([1, 2, 3], [1, 100, 99])
