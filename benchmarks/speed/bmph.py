@@ -5,27 +5,46 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from benchmarks._data import read
 from benchmarks.specs import Benchmark
 from choicemodels import BMPHRegressor
 from choicemodels.datasets import make_bmph
 
+AGES = ("age_1", "age_2")
 
-def independent_data(scale):
+
+def independent_data(scale, entry):
     n = int(100_000 * scale)
-    return make_bmph(n, n_features=3, joint=False, interval=None, random_state=0)
+    return make_bmph(n, n_features=3, joint=False, entry=entry, interval=None, random_state=0)
 
 
-def independent(scale):
-    X, y = independent_data(scale)
-    return lambda: BMPHRegressor(joint=False).fit(X, y)
+def independent(scale, entry=None):
+    X, y = independent_data(scale, entry)
+    return lambda: BMPHRegressor(joint=False, entry=entry).fit(X, y)
 
 
-def lifelines_weibull(scale):
+def lifelines_weibull(scale, entry=None):
     from lifelines import WeibullAFTFitter
 
-    X, y = independent_data(scale)
-    frames = [X.assign(time=y[f"time_{k}"], event=y[f"event_{k}"]) for k in (1, 2)]
-    return lambda: [WeibullAFTFitter().fit(frame, "time", "event") for frame in frames]
+    X, y = independent_data(scale, entry)
+    frames = []
+    for k in (1, 2):
+        frame = X[["x1", "x2", "x3"]].assign(time=y[f"time_{k}"], event=y[f"event_{k}"])
+        frames.append(frame.assign(entry=X[entry[k - 1]]) if entry else frame)
+    entry_col = "entry" if entry else None
+    return lambda: [WeibullAFTFitter().fit(f, "time", "event", entry_col=entry_col) for f in frames]
+
+
+def annuitants(scale, **model):
+    data = read("annuitants.csv")
+    X, y = data[list(AGES)], data.drop(columns=list(AGES))
+    return lambda: BMPHRegressor(joint=False, entry=AGES, baseline="gompertz", **model).fit(X, y)
+
+
+def spillover(scale):
+    model = {"entry": AGES, "spillover": True, "interval": 1}
+    X, y = make_bmph(int(5000 * scale), random_state=0, **model)
+    return lambda: BMPHRegressor(**model).fit(X, y)
 
 
 def agrees_with_lifelines(ours, theirs):
@@ -78,6 +97,34 @@ BENCHMARKS = [
         baseline_name="two lifelines WeibullAFTFitter fits",
         speedup=10,
         agree=agrees_with_lifelines,
+    ),
+    Benchmark(
+        "bmph-entry-100k",
+        "BMPHRegressor(joint=False): 100,000 couples, two entry ages, three covariates",
+        partial(independent, entry=AGES),
+        baseline=partial(lifelines_weibull, entry=AGES),
+        baseline_name="two lifelines WeibullAFTFitter fits with entry_col",
+        speedup=10,
+        agree=agrees_with_lifelines,
+    ),
+    Benchmark(
+        "bmph-annuitants",
+        "BMPHRegressor, Gompertz with entry: 14,889 annuitant couples",
+        annuitants,
+        seconds=0.2,
+        scalable=False,
+    ),
+    Benchmark(
+        "bmph-annuitants-spillover",
+        "BMPHRegressor, Gompertz with entry, shared frailty and spillover: the annuitants",
+        partial(annuitants, frailty="shared", spillover=True),
+        seconds=1.5,
+        scalable=False,
+    ),
+    Benchmark(
+        "bmph-spillover-5k",
+        "BMPHRegressor with spillover: 5,000 couples, two entry ages, grouped times",
+        spillover,
     ),
     Benchmark(
         "bmph-5k",

@@ -73,6 +73,7 @@ Survivor = Callable[[FloatArray, BoolArray], FloatArray]
 """Takes times of shape (n, m), and returns ``S``, up to a factor by row, where a mask is true."""
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def period_residuals(
     edges: FloatArray, lower: FloatArray, upper: FloatArray, survivor: Survivor
 ) -> Residuals:

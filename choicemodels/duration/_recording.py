@@ -114,8 +114,8 @@ def stopped_by_other(
     running = upper[rows, k] > other
     # At the end of a study, everyone is censored at the time of the last exits.
     early = running & (other < lower.max())
-    stopped = early & (lower[rows, k] == other) & np.isinf(upper[rows, k])
-    if stopped.sum() < max(at_least, share * early.sum()):
+    stopped = running & (lower[rows, k] == other) & np.isinf(upper[rows, k])
+    if np.sum(stopped & early) < max(at_least, share * early.sum()):
         return None
     marked = np.zeros(len(lower), bool)
     marked[rows[stopped]] = True

@@ -10,8 +10,8 @@ import numpy as np
 
 from choicemodels.numerics._types import FloatArray
 
-_MAX_ITER = 5000
-_TOLERANCE = 1e-8
+_MAX_ITER = 3000
+_TOLERANCE = 1e-6
 
 
 def turnbull(
@@ -26,6 +26,12 @@ def turnbull(
     event = np.isfinite(upper) & (weights > 0)
     exact = lower == upper
     ends = np.unique(upper[event])
+    # Mass moves to an earlier end unless a lower bound or an entry lies between them.
+    opening = lower[~exact] if entry is None else np.append(lower[~exact], entry)
+    innermost = np.append(
+        np.searchsorted(ends, opening, "right"), np.searchsorted(ends, upper[exact & event])
+    )
+    ends = ends[np.unique(innermost[innermost < len(ends)])]
     entered = np.zeros(len(lower), int) if entry is None else np.searchsorted(ends, entry, "right")
     # A spell outlasts the ends before its ``first``, and stops at one of those before ``stop``.
     first = np.where(exact, np.searchsorted(ends, lower), np.searchsorted(ends, lower, "right"))
@@ -35,10 +41,7 @@ def turnbull(
     present = np.cumsum(joining - np.bincount(first[~event], weights[~event], size))[:-1]
     first = first[event]
 
-    # Mass moves to an earlier end unless a lower bound lies between them.
-    opens = np.bincount(first, minlength=size) + np.bincount(entered, minlength=size)
-    opens += np.bincount(np.searchsorted(ends, lower[~event], "right"), minlength=size)
-    hazard = np.where(opens[:-1] > 0, 1 / np.arange(size, 1, -1), 0.0)
+    hazard = 1 / np.arange(size, 1, -1)
     pairs, kind = np.unique(first * size + stop, return_inverse=True)
     first, stop = np.divmod(pairs, size)
     count = np.bincount(kind, weights[event])

@@ -72,7 +72,9 @@ def test_a_true_model_follows_the_hazards_of_couples_who_enter_late(inspected):
     model = BMPHRegressor.from_params(truth, **design)
     table = hazard_table(model, X, y, breaks=[2, 4, 6, 8])
     p = table["predicted"]
-    assert (abs(table["empirical"] - p) < 4 * np.sqrt(p * (1 - p) / table["at_risk"])).all()
+    # Between scattered visits Turnbull's estimate converges only at the cube root of the count.
+    error = np.sqrt(p * (1 - p)) / table["at_risk"] ** (1 / 3 if inspected else 1 / 2)
+    assert (abs(table["empirical"] - p) < (1.5 if inspected else 4) * error).all()
     assert len(table) == 8 and len(hazard_table(model, X, y)) > 20
 
 
