@@ -101,5 +101,5 @@ def test_turnbull_maximises_the_likelihood_of_intervals():
 
     best = minimize(lambda u: -loglik(np.cumprod(expit(u))), np.zeros(5))
     times, survivor = turnbull(lower, upper, weights, entry)
-    assert times.tolist() == [1, 2, 3, 4, 5]
-    assert loglik(survivor) == pytest.approx(-best.fun, abs=1e-3)
+    assert times.tolist() == [1, 2, 3, 4]  # no spell is known to outlast 4
+    assert loglik(np.append(survivor, survivor[-1])) == pytest.approx(-best.fun, abs=1e-3)
