@@ -40,7 +40,7 @@ def test_logit_and_pooled_dynamic_logit_equal_statsmodels():
 
 
 def test_conditional_logit_of_the_psid_women(reference_data):
-    women = reference_data("psid_women")
+    women = reference_data("psid_women.csv")
     model = cm.SchmidtStrauss(fixed_effects="individual", unit="woman", time="year")
     model.fit(women.drop(columns="works"), women["works"])
     assert_allclose(model.params_, [-1.08146, -0.51771, 0.00520, -0.32380], atol=6e-6)

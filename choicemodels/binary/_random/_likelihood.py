@@ -34,7 +34,7 @@ TOLERANCE = 3e-6
 INEXACT = 1e-3
 # The correlation is shrunk by this factor, which keeps the root's derivatives finite at -1 and 1.
 _INSIDE = 1 - 5e-7
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**16
 
 
 def effect_root(spread: FloatArray) -> FloatArray:

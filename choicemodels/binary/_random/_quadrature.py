@@ -177,13 +177,17 @@ class Posterior:
         np.multiply(self.shares, weights[:, None], out=weighted[:, 0])
         for place, (a, b) in list(enumerate(moments))[1:]:
             np.multiply(weighted[:, a], self.shocks[:, b - 1], out=weighted[:, place])
-        weighted = weighted.transpose(0, 2, 1)
-        first = means @ weighted[:, None]
-        covariance = {}
-        for j, k in combinations_with_replacement(range(len(designs)), 2):
+        pairs = list(combinations_with_replacement(range(len(designs)), 2))
+        stacked = np.empty((n, len(pairs), *means.shape[2:]))
+        for place, (j, k) in enumerate(pairs):
             # A statistic is its own square, and the product of two others is y1 y2.
-            product = first[:, j if j == k else 2] - (means[:, j] * means[:, k]) @ weighted
-            covariance[j, k] = covariance[k, j] = product.reshape(-1, len(moments))
+            np.multiply(means[:, j], means[:, k], out=stacked[:, place])
+            np.subtract(means[:, j if j == k else 2], stacked[:, place], out=stacked[:, place])
+        averaged = stacked.reshape(n, -1, n_nodes) @ weighted.transpose(0, 2, 1)
+        averaged = averaged.reshape(n, len(pairs), -1, len(moments))
+        covariance = {}
+        for place, (j, k) in enumerate(pairs):
+            covariance[j, k] = covariance[k, j] = averaged[:, place].reshape(-1, len(moments))
 
         entries = root_entries(n_shocks)
         rows = [design.reshape(n * design.shape[1], -1) for design in designs]

@@ -28,6 +28,8 @@ _PILOT_LEVEL = 2
 # Nodes are frozen within this many standard errors of the maximum.
 _NEAR = 0.2
 _ROUNDS = 5
+# A lead this large over the nested model, on the pilot's histories, needs no closer look.
+_FAR_ABOVE = 10.0
 
 
 def _pilot(problem: Problem[RandomEffectsSample]) -> tuple[IntArray, FloatArray]:
@@ -117,6 +119,9 @@ class Climb:
         if not self.problem.box.free[self.sds].all() or best.loglik is None:
             return best
         rough = pooled_maximum(self.problem, best.theta, rough=True)
+        chosen, weights = _pilot(self.problem)
+        if weights @ self.sample.check(best.theta).values[chosen] > rough.at.value + _FAR_ABOVE:
+            return best
         nested = pooled_maximum(self.problem, rough.theta, rough=False)
         if nested.at.value <= best.loglik + SAME_MAXIMUM:
             return best

@@ -65,10 +65,13 @@ class _Movers:
         self.edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
         lengths = histories.lengths
         totals = np.stack([histories.sums(y) for y in outcomes_of(histories.cell)])
-        # The recursion visits each pair of counts from which the totals can still be reached.
+        # The recursion visits each pair of counts from which the totals can still be reached, and
+        # first fills a table of all the counts, at about a tenth of the cost for each.
         widths = np.minimum(totals, lengths - totals) + 1
-        self.is_long = (lengths * widths.prod(axis=0) > _LONG_RECURSION) & (widths > 1).all(axis=0)
-        self.table_bytes = 40.0 * lengths * (totals + 2).prod(axis=0)
+        entries = lengths * (totals + 2).prod(axis=0)
+        steps = lengths * widths.prod(axis=0) + entries / 10
+        self.is_long = (steps > _LONG_RECURSION) & (widths > 1).all(axis=0)
+        self.table_bytes = 40.0 * entries
 
     def evaluate(
         self, coefficients: list[FloatArray], weights: FloatArray
