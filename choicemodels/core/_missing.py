@@ -7,6 +7,7 @@ it refuses none.
 
 import functools
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -22,6 +23,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 Table: TypeAlias = pd.DataFrame | pd.Series | None
 
 REASON = "missing values"
+
+# Only the outermost prediction pads: one that is built on another must not be handed its NaN.
+_padding = ContextVar("padding", default=False)
 
 
 def complete_rows(use: Callable[..., object], *tables: Table) -> BoolArray:
@@ -113,8 +117,15 @@ def nan_where_missing(method: F, row_arguments: Sequence[str] = ()) -> F:
 
     @functools.wraps(method)
     def wrapped(self: Any, X: Any, *args: Any, **options: Any) -> Any:
-        if getattr(self, "missing", None) != "drop":
+        if getattr(self, "missing", None) != "drop" or _padding.get():
             return method(self, X, *args, **options)
+        token = _padding.set(True)
+        try:
+            return padded(self, X, *args, **options)
+        finally:
+            _padding.reset(token)
+
+    def padded(self: Any, X: Any, *args: Any, **options: Any) -> Any:
         frame = self._read_X(X)
 
         def on_rows(rows: pd.DataFrame, positions: Any) -> Any:

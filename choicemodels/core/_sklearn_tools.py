@@ -19,14 +19,18 @@ _RECODES_Y = ("predict_proba", "predict_log_proba", "decision_function")
 
 
 def _validation_variables() -> dict[str, Any]:
-    """Return the variables of the nearest caller in scikit-learn's model selection, if any."""
+    """Return the ``method`` and ``scorer`` of the callers in scikit-learn's model selection."""
+    found: dict[str, Any] = {}
     frame: Any = sys._getframe(1)
     while frame is not None:
-        package, _, module = frame.f_globals.get("__name__", "").partition(".")
-        if package == "sklearn" and module.startswith("model_selection"):
-            return dict(frame.f_locals)
+        if frame.f_globals.get("__name__", "").startswith("sklearn.model_selection"):
+            variables = frame.f_locals
+            if isinstance(method := variables.get("method"), str):
+                found.setdefault("method", method)
+            if (scorer := repr(variables.get("scorer"))).startswith("make_scorer("):
+                found.setdefault("scorer", scorer)
         frame = frame.f_back
-    return {}
+    return found
 
 
 def refuse_misreading(model: Any, mismatch: str, recoding: str) -> None:
@@ -39,12 +43,12 @@ def refuse_misreading(model: Any, mismatch: str, recoding: str) -> None:
         return
     name = type(model).__name__
     method = caller.get("method")
-    if isinstance(method, str) and method in _RECODES_Y and recoding:
+    if method in _RECODES_Y and recoding:
         raise ValueError(
             f"cross_val_predict(method={method!r}) recodes y as classes 0, 1, ..., and cannot "
             f"serve {name}: {recoding}. Use choicemodels.cross_val_proba(model, X, y, cv=...)."
         )
-    scorer = repr(caller.get("scorer"))
+    scorer = caller.get("scorer", "")
     found = _NEEDS_CLASSES.match(scorer)
     if found is None and not hasattr(model, "decision_function"):
         found = _NEEDS_RANKS.match(scorer)

@@ -1,7 +1,7 @@
 """Average partial effects of the user's own columns, through any pipeline."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +60,7 @@ def marginal_effects(
     target = _Function(model, data, of) if callable(of) else _Prediction(data, of)
     inner = data.inner
     baseline = target.at(inner._theta)(target.prepare(data.frame))
-    mean = _Mean(baseline, len(data.frame), read_row_weights(X, sample_weight), inner)
+    mean = _Mean(baseline, len(data.frame), read_row_weights(X, sample_weight))
 
     names = data.default_columns() if columns is None else data.named(columns)
     changes = [change for name in names for change in _changes(data, name, target, mean)]
@@ -223,12 +223,10 @@ def _with_values(model: Any, theta: FloatArray) -> Any:
 class _Mean:
     """The weighted mean over the rows that have a prediction."""
 
-    def __init__(
-        self, baseline: FloatArray, n: int, weights: FloatArray | None, inner: StructuralEstimator
-    ) -> None:
+    def __init__(self, baseline: FloatArray, n: int, weights: FloatArray | None) -> None:
         self.rows: BoolArray = np.asarray(~np.isnan(baseline).any(axis=1))
-        if inner.missing != "drop" or len(baseline) != n:
-            self.rows[:] = True
+        if not self.rows.any():
+            raise ValueError("The model has no prediction for any row of X.")
         self.weights = None if weights is None or len(baseline) != n else weights[self.rows]
         if weights is not None and self.weights is None:
             raise ValueError("sample_weight needs a function in of= with a value for each row.")
@@ -298,12 +296,16 @@ def _changes(
     else:
         step = _step(values)
         slope = _Change(name, with_column(values + step), with_column(values - step), 2 * step)
-        if len(distinct) > _MOST_LEVELS or _is_smooth(data, slope, target, mean):
+        if len(distinct) > _MOST_LEVELS:
+            yield slope
+            return
+        levels = np.sort(column.dropna().unique()).tolist()
+        if not _acts_as_levels(data, slope, contrasts(levels), target, mean):
             yield slope
         elif np.isin(distinct, (0, 1)).all():
             yield _Change(name, with_column(1), with_column(0))
         else:
-            yield from contrasts(np.sort(column.dropna().unique()).tolist())
+            yield from contrasts(levels)
 
 
 def _step(values: FloatArray) -> FloatArray | float:
@@ -330,19 +332,27 @@ def _levels(data: _Data, column: pd.Series, grid: Sequence[Any] | None) -> list[
     return present
 
 
-def _is_smooth(data: _Data, slope: _Change, target: _Prediction | _Function, mean: _Mean) -> bool:
-    """Return whether a numeric column acts as a number, and not as codes for levels."""
-    predict = target.at(data.inner._theta)
-    try:
+def _acts_as_levels(
+    data: _Data,
+    slope: _Change,
+    levels: Iterable[_Change],
+    target: _Prediction | _Function,
+    mean: _Mean,
+) -> bool:
+    """Return whether the model reads a numeric column as codes for levels, and not as a number."""
+    at_estimate = target.at(data.inner._theta)
+
+    def predict(frame: pd.DataFrame) -> FloatArray:
         with hold_warnings():
-            high, low, centre = (
-                predict(target.prepare(frame)) for frame in (slope.high, slope.low, data.frame)
-            )
+            return at_estimate(target.prepare(frame))
+
+    try:
+        high, low, centre = map(predict, (slope.high, slope.low, data.frame))
     except ValueError:  # The model or an encoder knows only the values that it has seen.
-        return False
+        return True
     bend = mean(np.abs(high + low - 2 * centre)).sum()
     rise = mean(np.abs(high - low)).sum()
     if rise == 0:
-        # A step such as age > 30 has no slope, but its levels may still differ.
-        return False
-    return bool(bend <= 0.5 * rise and rise <= 0.02 * (1 + mean(np.abs(centre)).sum()))
+        # A step such as age > 30 has no slope, but its levels still differ.
+        return any(mean(np.abs(predict(level.high) - centre)).any() for level in levels)
+    return bool(bend > 0.5 * rise or rise > 0.02 * (1 + mean(np.abs(centre)).sum()))
