@@ -225,6 +225,10 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
             self.update,
             max_iter=self.max_iter or MAX_ITER,
             tol=TOL if self.tol is None else max(self.tol, 1e-9),
+            leader=problem.box.leader,
+            share_design=cast(MixtureSample, problem.sample).share_design,
+            discount=self.model.discount,
+            is_refit=self._is_refit,
         )
         inits = method.inits(plan, self.init, self.n_init)
         outcome, ranking = search(
@@ -239,7 +243,7 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
         self.starts_ = ranking.table
         estimate.facts |= ranking.facts
         estimate.notes += ranking.notes
-        if len(inits) == 1 and self.n_types > 1:
+        if len(ranking.table) == 1 and self.n_types > 1:
             estimate.facts["Starts"] = "1; raise n_init to look for a higher maximum"
         return estimate
 

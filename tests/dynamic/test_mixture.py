@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from choicemodels import EMNPL, IdentificationWarning
+from choicemodels.core._starts import WarmStart
 from choicemodels.datasets import make_entry_exit
 from choicemodels.dynamic import entry_exit
 from tests.dynamic import dense
@@ -79,8 +80,9 @@ def test_types_that_coincide_or_empty_are_reported():
     X, y = truth.simulate(n_units=200, n_periods=10, random_state=0)
     one = EMNPL(dense.entry(), **PANEL).fit(X, y)
     twins = {f"type_{m}:{n}": v for m in (1, 2) for n, v in {**one.params_, "share": 0.5}.items()}
+    start = WarmStart(twins)  # the only start: the default one would tell the types apart
     with pytest.warns(IdentificationWarning, match="type_1 and type_2 coincide"):
-        fit = EMNPL(dense.entry(), **PANEL, n_types=2, start=twins, cov_type=None).fit(X, y)
+        fit = EMNPL(dense.entry(), **PANEL, n_types=2, start=start, cov_type=None).fit(X, y)
     assert fit.summary().to_frame()["status"]["type_1:share"] == "not identified"
 
     absurd = {"type_2:profit": -5.0, "type_2:fixed": 0.0, "type_2:entry": -8.0}

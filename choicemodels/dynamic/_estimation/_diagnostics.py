@@ -4,7 +4,9 @@ from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import null_space
 
+from choicemodels.core._covariance import identified_directions
 from choicemodels.dynamic._estimation._mixture import Evaluation, Mixture
 from choicemodels.numerics._types import BoolArray, FloatArray
 
@@ -16,10 +18,39 @@ def emptied(mixture: Mixture, theta: FloatArray) -> BoolArray:
     return mask
 
 
-def diagnose(
-    mixture: Mixture, theta: FloatArray, found: Evaluation, complain: Callable[[str], None]
+def pinned(mixture: Mixture, theta: FloatArray, gradient: FloatArray) -> BoolArray:
+    """Mark the empty shares, and a discount factor that the gradient presses against its bound."""
+    box = mixture.box
+    return emptied(mixture, theta) | np.where(gradient < 0, theta <= box.lower, theta >= box.upper)
+
+
+def _flat_parameters(
+    mixture: Mixture, curvature: FloatArray, held: BoolArray, change: FloatArray | None
 ) -> BoolArray:
-    """Warn of empty or coinciding types and of flat directions; mark what is not identified."""
+    """Mark the parameters that move along a flat direction, in the basis that the user wrote."""
+    box = mixture.box.holding(held)
+    curved, flat, _ = identified_directions(curvature, box)
+    if change is None or not flat.any():
+        return flat
+    basis = box.basis()
+    directions = basis @ null_space(curved.T @ box.metric @ basis)
+    # The user's parameters are measured by their own features' sizes.
+    sizes = np.linalg.norm(np.linalg.inv(change) / box.scale[:, None], axis=0)
+    loadings = np.abs(change @ directions) * sizes[:, None]
+    return (loadings > 1e-3 * loadings.max(axis=0)).any(axis=1)
+
+
+def diagnose(
+    mixture: Mixture,
+    theta: FloatArray,
+    found: Evaluation,
+    complain: Callable[[str], None],
+    change: FloatArray | None = None,
+) -> BoolArray:
+    """Warn of empty or coinciding types and of flat directions; mark what is not identified.
+
+    ``change @ theta`` are the user's parameters, if the fit worked in another basis.
+    """
     types = mixture.types
     labels = mixture.types.labels
     names = np.array([p.name for p in types.parameters], dtype=object)
@@ -37,7 +68,7 @@ def diagnose(
     standard = (theta / mixture.box.scale)[types.index]
     for m, k in combinations(np.flatnonzero(~empty), 2):
         if np.abs(standard[m] - standard[k]).max() < 1e-2:
-            lost[types.share_index[[m, k]]] = True
+            lost[types.mixing_index if types.has_covariates else types.share_index[[m, k]]] = True
             lost[types.index[[m, k]][:, types.own]] = True
             complain(
                 f"The latent {labels[m]} and {labels[k]} coincide, so their shares are not "
@@ -45,7 +76,8 @@ def diagnose(
             )
     lost &= mixture.free
     if found.at.finite():
-        flat = mixture.directions(found.at.curvature, emptied(mixture, theta))[1] & ~lost
+        held = pinned(mixture, theta, found.at.gradient)
+        flat = _flat_parameters(mixture, found.at.curvature, held, change) & ~lost
         if flat.any():
             complain(
                 f"The data do not identify {', '.join(names[flat])}: the likelihood is flat along "

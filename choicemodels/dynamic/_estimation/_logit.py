@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._optimize import Derivatives
@@ -78,6 +79,24 @@ class LinearValues(NamedTuple):
     features: FloatArray
     offset: FloatArray
     extra: Quadratic | None = None
+
+    def spread(self, mass: FloatArray) -> FloatArray:
+        """Return the features' second moments about their means over the available actions.
+
+        ``mass`` weights the cells. A feature without any spread gets its size, or else one.
+        """
+        available = np.isfinite(self.offset)
+        even = available / available.sum(axis=1, keepdims=True)
+        weights = (even * (mass / mass.sum())[:, None]).ravel()
+        mean = even[:, None] @ self.features
+        centred = (self.features - mean).reshape(len(weights), -1)
+        moments = (centred.T * weights) @ centred
+        spread = moments.diagonal()
+        size = spread + mass @ mean[:, 0] ** 2 / mass.sum()
+        if (still := spread <= 1e-16 * size).any():
+            moments[still] = moments[:, still] = 0.0
+            moments[still, still] = np.where(size > 0, size, 1.0)[still]
+        return moments
 
     def with_curvature(self, theta: FloatArray, curvature: FloatArray) -> "LinearValues":
         """Add a curvature for each unit of weight, leaving the gradient at ``theta`` as it is."""
@@ -197,6 +216,26 @@ class Logit:
         if self.extra is not None and isinstance(slope := self.extra.slope, np.ndarray):
             total += (slope.T * weights) @ slope
         return total
+
+    def cross_information(
+        self, weights: FloatArray, slopes: FloatArray, first: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the information between these features and others, and the others' scores by unit.
+
+        ``slopes`` is laid out like the features, and ``first`` like the further term's slope.
+        """
+        choices = self.choices
+        centred = slopes - np.einsum("ac,cak->ck", self.p, slopes)[:, None]
+        centred = centred.reshape(len(self._table), -1)
+        mass = (self.p * choices.mass(weights)).T.reshape(-1, 1)
+        information = (self._table[:, : len(self.theta)] * mass).T @ centred
+        chosen = choices.chosen(len(self.p))
+        shape = (choices.n_units, len(centred))
+        scores = sparse.csr_array((np.ones(len(chosen)), chosen, choices.starts), shape) @ centred
+        if first is not None and self.extra is not None:
+            information += (np.transpose(self.extra.slope) * weights) @ first
+            scores += first
+        return information, scores
 
     def information(self, weights: FloatArray) -> FloatArray:
         """Return minus the Hessian of the weighted sum over units."""

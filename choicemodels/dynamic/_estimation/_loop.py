@@ -9,15 +9,16 @@ Each iteration
    within ``tol`` too, and otherwise moves towards the maximum as an `Update` proposes.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from choicemodels.core._inner_solver import InnerSolver
-from choicemodels.dynamic._estimation._diagnostics import emptied
+from choicemodels.dynamic._estimation._diagnostics import pinned
 from choicemodels.dynamic._estimation._equations import Equations, each_type
 from choicemodels.dynamic._estimation._logit import LinearValues
 from choicemodels.dynamic._estimation._mixture import Evaluation, Mixture, posterior_types
@@ -28,10 +29,14 @@ from choicemodels.numerics._types import FloatArray
 
 @dataclass
 class Step:
-    """A move to ``theta``, with the columns that it adds to the history."""
+    """A move to ``theta``, with the columns that it adds to the history.
+
+    ``hopeless`` ends the stage: no move gains anything.
+    """
 
     theta: FloatArray
     diagnostics: dict[str, float] = field(default_factory=dict)
+    hopeless: bool = False
 
     def move(self, m: int, equations: Any, theta: FloatArray) -> Equations:
         """Return the equations of type ``m`` after the move, given its new parameters."""
@@ -44,6 +49,10 @@ class Update(ABC):
     @abstractmethod
     def propose(self, loop: "Loop") -> Step:
         """Return the move from the point that the loop has just evaluated."""
+
+    def arrive(self, loop: "Loop", stage: "Stage") -> None:
+        """Evaluate the point that the loop has moved to. A rule may put a better one there."""
+        loop.refresh(stage)
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,18 @@ class Stage:
     labels: Mapping[str, str] = field(default_factory=dict)
 
 
+class Position(NamedTuple):
+    """What a `Loop` needs to come back to a point."""
+
+    theta: FloatArray
+    equations: list[Equations]
+    linear_values: list[LinearValues]
+    found: Evaluation
+    distance: float
+    inner_residual: float
+    is_solved: bool
+
+
 class Loop:
     """The state of one start.
 
@@ -85,6 +106,8 @@ class Loop:
     linear_values, found, distance, inner_residual
         The last evaluation: each type's logit, the mixture, the standard errors from its maximum,
         and the largest residual of the inner equations.
+    is_solved : bool
+        Whether that evaluation is at ``theta`` and of the likelihood itself.
     history, path : list
         Each iteration's diagnostics, and its parameters.
     proposed : Step or None
@@ -109,6 +132,7 @@ class Loop:
         self.theta = guess.theta
         self.equations = list(guess.equations)
         self.inner_residual = guess.inner_residual
+        self.is_solved = False
         self.history: list[dict[str, Any]] = []
         self.path: list[FloatArray] = []
         self.proposed: Step | None = None
@@ -120,18 +144,19 @@ class Loop:
     def iterate(self, stage: Stage) -> bool:
         """Iterate until the stage ends, and return whether its limits were met."""
         while len(self.history) < stage.until:
-            self._take_inner_steps(stage)
-            self._evaluate()
+            stage.update.arrive(self, stage)
             if self.is_settled:
-                # Truncated solves can stall short of the solution, and so hide a gradient.
-                self.polish()
+                # Truncated solves can hide a gradient, and so can a metric from far away.
+                if not self.is_solved:
+                    self.polish()
+                self.measure()
             self.proposed = stage.update.propose(self)
             row = self._record(stage.labels, self.proposed.diagnostics)
             self._tick()
             if all(row[column] <= limit for column, limit in stage.limits.items()):
                 return True
             lost = any(row[column] > limit for column, limit in stage.give_up.items())
-            if lost or len(self.history) == stage.until:
+            if lost or self.proposed.hopeless or len(self.history) == stage.until:
                 break
             self.take(self.proposed)
         return False
@@ -152,6 +177,35 @@ class Loop:
         for m, own in enumerate(self.plan.types.index):
             self.equations[m] = step.move(m, self.equations[m], step.theta[own])
         self.proposed = None
+        self.is_solved = False
+
+    def position(self) -> Position:
+        """Return a snapshot."""
+        equations = [copy.copy(own) for own in self.equations]
+        last = (list(self.linear_values), self.found, self.distance, self.inner_residual)
+        return Position(self.theta, equations, *last, self.is_solved)
+
+    def return_to(self, position: Position) -> None:
+        """Go back to a snapshot."""
+        self.theta = position.theta
+        self.equations = [copy.copy(own) for own in position.equations]
+        self.linear_values = list(position.linear_values)
+        self.found = position.found
+        self.distance = position.distance
+        self.inner_residual = position.inner_residual
+        self.is_solved = position.is_solved
+
+    def refresh(self, stage: Stage) -> None:
+        """Take the inner steps at the present parameters, and evaluate the mixture."""
+        self._take_inner_steps(stage)
+        self._evaluate()
+
+    def solve(self, stage: Stage) -> None:
+        """Evaluate the likelihood itself at the present parameters."""
+        if not self.is_solved:
+            self.polish()
+        if not self.is_solved:
+            self.refresh(stage)
 
     def polish(self) -> None:
         """Solve fully the equations that offer it, and evaluate the mixture again."""
@@ -160,6 +214,13 @@ class Loop:
         if residuals := [residual for residual in results if residual is not None]:
             self.inner_residual = max(residuals)
             self._evaluate()
+            self.is_solved = True
+
+    def measure(self) -> None:
+        """Take the metric from the present choice values, which should be accurate."""
+        if self.found.at.finite():
+            self.mixture = self.mixture.measured_by(self.linear_values, self.inner_residual)
+            self._judge()
 
     def log_likelihood(self) -> float:
         """Return the true log-likelihood, which a pseudo-likelihood flatters off a fixed point."""
@@ -167,7 +228,7 @@ class Loop:
         by_type = each_type(
             lambda m: self.equations[m].log_likelihood(plan.accuracy), self.equations
         )
-        by_unit = posterior_types(np.array(by_type), plan.types.shares(self.theta))[1]
+        by_unit = posterior_types(np.array(by_type), self.mixture.shares(self.theta))[1]
         return float(plan.weights @ by_unit)
 
     def use_exact_hessian(self, tol: float) -> None:
@@ -198,13 +259,18 @@ class Loop:
             if solver.q == q:
                 break
         self.inner_residual = max((solved.after for solved in solves), default=0.0)
+        self.is_solved = not solves
 
     def _evaluate(self, linear_values: list[LinearValues] | None = None) -> None:
         if linear_values is None:
             linear_values = each_type(lambda m: self.equations[m].linear_values(), self.equations)
         self.linear_values = list(linear_values)
         self.found = self.mixture.evaluate(self.linear_values, self.theta)
-        self.distance = self.mixture.distance(self.found.at, emptied(self.mixture, self.theta))
+        self._judge()
+
+    def _judge(self) -> None:
+        at = self.found.at
+        self.distance = self.mixture.distance(at, pinned(self.mixture, self.theta, at.gradient))
 
     def _record(
         self, labels: Mapping[str, str], diagnostics: Mapping[str, float]

@@ -10,38 +10,65 @@ Newton steps on the mixture itself finish, since EM alone needs hundreds of iter
 overlap. Parameters common to all types are handled by taking every step jointly.
 """
 
+import copy
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from choicemodels.core._covariance import identified_directions, invert, sandwich
 from choicemodels.core._problem import Problem
+from choicemodels.core._ties import share_values
 from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit
+from choicemodels.dynamic._estimation._shares import ConstantPrior, LogitPrior, LogShares, Prior
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.numerics._box import Box
-from choicemodels.numerics._optimize import Derivatives, maximize, newton_step
+from choicemodels.numerics._optimize import Derivatives, maximize, newton_step, take_step
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._symmetric import eigh
-from choicemodels.numerics._types import BoolArray, FloatArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 # Added to the curvature in the parameters' metric, so that steps ignore flat directions.
 _RIDGE = 1e-7
-_SMALLEST_LOG_SHARE = -25.0
+# In that metric: the curvature below which a direction is flat, and the slope that it may have.
+_FLAT = 1e-5
+_LEVEL = 1e-3
 
 
-class _DiagonalBox(Box):
-    """A box whose metric is diagonal, so that its basis needs no decomposition."""
+class _FixedBox(Box):
+    """A box that works out its basis once, and without a decomposition if the metric allows."""
 
     @cached_property
     def _basis(self) -> FloatArray:
-        return np.diag(self.scale)[:, self.free]
+        if self.leader is None and np.count_nonzero(self.metric) == len(self.free):
+            return np.diag(self.scale)[:, self.free]
+        return super().basis()
 
     def basis(self) -> FloatArray:
         return self._basis
+
+
+@dataclass
+class FirstStep:
+    """What estimating the transitions does to the choices' summed scores.
+
+    The transitions' error is split into sources of unit variance.
+
+    Attributes
+    ----------
+    slopes : ndarray of shape (parameters, sources)
+        The change in the summed scores from each source.
+    scores : ndarray of shape (units, parameters)
+        Each unit's part in that change.
+    response : ndarray or None
+        The change in the estimates from each source, which `Mixture.covariance` fills in.
+    """
+
+    slopes: FloatArray
+    scores: FloatArray
+    response: FloatArray | None = None
 
 
 class Evaluation(NamedTuple):
@@ -55,6 +82,7 @@ class Evaluation(NamedTuple):
     posterior: FloatArray
     scores: FloatArray
     products: FloatArray | None = None
+    first_step: FirstStep | None = None
 
 
 def posterior_types(by_type: FloatArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -72,6 +100,7 @@ class Mixture:
 
     ``theta`` is always the whole parameter vector, and a posterior has the shape (types, units).
     ``linear`` is any type's: it sets the metric, so that the features' units do not matter.
+    ``design`` holds the units' ``type_features``, and ``leader`` the ties, as in a `Box`.
     """
 
     def __init__(
@@ -81,16 +110,71 @@ class Mixture:
         weights: FloatArray,
         free: BoolArray,
         linear: LinearValues,
+        design: FloatArray | None = None,
+        leader: IntArray | None = None,
     ) -> None:
         self.types = types
         self.choices = choices
         self.weights = weights
         self.free = free
-        metric = np.ones(len(free))
-        metric[types.index] = _spread_of_features(choices.mass(weights), linear)
-        edge = np.full(len(free), np.inf)
-        self.box: Box = _DiagonalBox(-edge, edge, edge < 0, free, np.diag(metric))
+        self.design = design
+        sizes = np.ones(len(free))
+        sizes[types.index] = linear.spread(choices.mass(weights)).diagonal()
+        metric = np.diag(sizes)
+        if design is not None:
+            moments = (design.T * weights) @ design / weights.sum()
+            for row in types.logit_index:
+                metric[row[:, None], row] = moments
+        # Only a discount factor has bounds here; `LogShares` keeps the shares inside theirs.
+        closed = np.array([p.closed for p in types.parameters])
+        lower = np.where(closed, 0.0, -np.inf)
+        upper = np.where(closed, 1.0, np.inf)
+        self.box: Box = _FixedBox(lower, upper, closed, free, metric, leader)
         self._shares = types.share_index[free[types.share_index]]
+
+    def shares(self, theta: FloatArray) -> FloatArray:
+        """Return the prior shares: of shape (types,), or with covariates (types, units)."""
+        return self.types.shares_at(theta, self.design)
+
+    def freeing(self, free: BoolArray) -> "Mixture":
+        """Return a copy in which other parameters of the types are free."""
+        if (free == self.free).all():
+            return self
+        other = copy.copy(self)
+        other.free = free
+        other.box = replace(self.box, free=free)
+        return other
+
+    def measured_by(self, linear_values: Sequence[LinearValues], noise: float) -> "Mixture":
+        """Return a copy whose metric is the spread of the choice values, whatever their basis.
+
+        A step of length one then moves the choice values by about one. ``noise`` is the features'
+        relative error: a combination of them that is no larger counts as exactly collinear.
+        """
+        types = self.types
+        mass = self.choices.mass(self.weights)
+        metric = self.box.metric.copy()
+        metric[types.index] = 0.0
+        metric[:, types.index] = 0.0
+        for linear, own in zip(linear_values, types.index, strict=True):
+            moments = linear.spread(mass)
+            size = np.sqrt(moments.diagonal())
+            values, vectors = eigh(moments / size / size[:, None])
+            values[values < max(1e-12, (30 * noise) ** 2)] = 1.0
+            vectors = vectors * size[:, None]
+            metric[own[:, None], own] += (vectors * values) @ vectors.T
+        other = copy.copy(self)
+        other.box = replace(self.box, metric=metric)
+        return other
+
+    def tied(self, theta: FloatArray) -> FloatArray:
+        """Return ``theta`` with each group of tied parameters at its mean."""
+        return share_values(theta, self.box.leader)
+
+    def _prior(self, theta: FloatArray) -> Prior:
+        if self.design is None:
+            return ConstantPrior(self.types, theta, len(self.weights))
+        return LogitPrior(self.types, theta, self.design)
 
     def _logits(self, linear_values: Sequence[LinearValues], theta: FloatArray) -> list[Logit]:
         pairs = zip(linear_values, theta[self.types.index], strict=True)
@@ -101,7 +185,7 @@ class Mixture:
     ) -> tuple[FloatArray, float]:
         """Return the posterior and the log-likelihood, without their derivatives."""
         by_type = np.array([logit.values for logit in self._logits(linear_values, theta)])
-        posterior, values = posterior_types(by_type, self.types.shares(theta))
+        posterior, values = posterior_types(by_type, self.shares(theta))
         return posterior, float(self.weights @ values)
 
     def evaluate(self, linear_values: Sequence[LinearValues], theta: FloatArray) -> Evaluation:
@@ -113,22 +197,22 @@ class Mixture:
             at = Derivatives(float(w @ logit.values), w @ logit.scores, logit.information(w), True)
             return Evaluation(at, np.ones((1, len(w))), logit.scores)
         logits = self._logits(linear_values, theta)
-        shares = types.shares(theta)
-        posterior, values = posterior_types(np.array([logit.values for logit in logits]), shares)
+        prior = self._prior(theta)
+        by_type = np.array([logit.values for logit in logits])
+        posterior, values = posterior_types(by_type, prior.shares)
+
+        # Louis's (1982) identity: the types' mean information, less the variance of their scores.
         scores = np.zeros((len(theta), len(w)))
         curvature = np.zeros((len(theta), len(theta)))
-        # Louis's (1982) identity: the types' mean information, less the variance of their scores.
+        curvature[types.mixing_index[:, None], types.mixing_index] = prior.information(posterior, w)
         for m, (logit, own) in enumerate(zip(logits, types.index, strict=True)):
-            weighted = np.multiply(logit.scores.T, posterior[m], order="C")
-            scores[own] += weighted
-            block = logit.information(w * posterior[m])
-            share = types.share_index[m]
-            cross = weighted @ w / shares[m]
-            scores[share] = posterior[m] / shares[m]
-            block -= (weighted * w) @ logit.scores
-            curvature[own, share] -= cross
-            curvature[share, own] -= cross
-            curvature[own[:, None], own] += block
+            mixing, slopes = prior.scores(m)
+            moved = np.concatenate([own, mixing])
+            known = np.concatenate([logit.scores.T, slopes])  # the scores if the type were known
+            weighted = known * posterior[m]
+            scores[moved] += weighted
+            curvature[moved[:, None], moved] -= (weighted * w) @ known.T
+            curvature[own[:, None], own] += logit.information(w * posterior[m])
         curvature += (scores * w) @ scores.T
         at = Derivatives(float(w @ values), scores @ w, curvature, True)
         return Evaluation(at, posterior, scores.T)
@@ -151,8 +235,8 @@ class Mixture:
         weights = posterior * self.weights
         counts = [self.choices.counts(w, linear_values[0].offset.shape[1]) for w in weights]
         free = self.free if free is None else free
-        moving = free.copy()
-        moving[self.types.share_index] = False
+        held = ~free
+        held[self.types.mixing_index] = True
 
         def derivatives(point: FloatArray) -> Derivatives:
             pull = ridge * self.box.metric @ (point - theta)
@@ -166,9 +250,53 @@ class Mixture:
                 curvature[own[:, None], own] += at.curvature
             return Derivatives(float(value), gradient, curvature, True)
 
-        box = replace(self.box, free=moving)
+        box = self.box.holding(held)
         found = maximize(derivatives, theta, box, max_iter=max_iter, tol=tol).theta
-        return self.types.with_shares(found, weights.sum(axis=1), free)
+        return self.tied(self.types.with_shares(found, weights.sum(axis=1), free))
+
+    def _ridged(self, at: Derivatives) -> Derivatives:
+        return at._replace(curvature=at.curvature + _RIDGE * self.box.metric)
+
+    def step(self, theta: FloatArray, at: Derivatives, radius: float) -> tuple[FloatArray, float]:
+        """Return the end of a Newton step no longer than ``radius``, and the gain it promises."""
+        scale = LogShares(theta, self._shares, self.box)
+        at = self._ridged(scale.convert(at, theta))
+        step, gain = newton_step(scale.start, at.gradient, at.curvature, scale.box, radius)
+        return scale.natural(take_step(scale.start, step, scale.box)), gain
+
+    def climb(
+        self,
+        linear_values: Sequence[LinearValues],
+        theta: FloatArray,
+        first: Evaluation | None = None,
+        *,
+        max_iter: int = 30,
+        tol: float = 0.3,
+        reach: float = 1.0,
+    ) -> tuple[FloatArray, float]:
+        """Climb until the maximum is within ``tol`` standard errors, and take one more step.
+
+        ``first`` is the evaluation at ``theta``, and ``reach`` the longest last step. Returns the
+        point, and about the value there.
+        """
+        if first is not None and first.at.finite():
+            point, gain = self.step(theta, first.at, reach)
+            if 2 * gain <= tol**2:
+                return point, first.at.value + gain
+        scale = LogShares(theta, self._shares, self.box)
+
+        def derivatives(point: FloatArray) -> Derivatives:
+            there = scale.natural(point)
+            known = first if first is not None and (point == scale.start).all() else None
+            at = (known or self.evaluate(linear_values, there)).at
+            return self._ridged(scale.convert(at, there))
+
+        found = maximize(derivatives, scale.start, scale.box, max_iter=max_iter, tol=tol)
+        if not found.converged:
+            return scale.natural(found.theta), found.at.value
+        at = found.at
+        step, gain = newton_step(found.theta, at.gradient, at.curvature, scale.box, reach)
+        return scale.natural(take_step(found.theta, step, scale.box)), at.value + gain
 
     def improve(
         self,
@@ -179,75 +307,88 @@ class Mixture:
         max_iter: int = 30,
         tol: float = 0.3,
     ) -> FloatArray:
-        """Climb until the maximum is within ``tol`` standard errors, and take one more step.
+        """Return the point that `climb` reaches."""
+        return self.climb(linear_values, theta, first, max_iter=max_iter, tol=tol)[0]
 
-        ``first`` is the evaluation at ``theta``. Shares move on the log scale.
-        """
-        shares = self._shares
-        box = self.box
-        start = theta.copy()
-        if len(shares):
-            largest = shares[np.argmax(theta[shares])]
-            start[shares] = np.maximum(np.log(theta[shares] / theta[largest]), _SMALLEST_LOG_SHARE)
-            is_share = np.isin(np.arange(len(theta)), shares)
-            lower = np.where(is_share, _SMALLEST_LOG_SHARE, -np.inf)
-            box = replace(box, lower=lower, upper=-lower, closed=is_share)
-            box = box.holding(np.arange(len(theta)) == largest)
-        mass = theta[shares].sum()
+    def _holding(self, held: BoolArray | None) -> Box:
+        return self.box if held is None or not held.any() else self.box.holding(held)
 
-        def natural(point: FloatArray) -> FloatArray:
-            point = point.copy()
-            if len(shares):
-                point[shares] = mass * np.exp(point[shares]) / np.exp(point[shares]).sum()
-            return point
-
-        def derivatives(point: FloatArray) -> Derivatives:
-            there = natural(point)
-            known = first if first is not None and (point == start).all() else None
-            at = (known or self.evaluate(linear_values, there)).at
-            gradient = at.gradient
-            curvature = at.curvature
-            if len(shares):
-                # The chain rule through the softmax of the log shares, to second order.
-                s = there[shares] / mass
-                jacobian = np.eye(len(point))
-                jacobian[np.ix_(shares, shares)] = mass * (np.diag(s) - np.outer(s, s))
-                gradient = jacobian @ gradient
-                curvature = jacobian @ curvature @ jacobian
-                r = gradient[shares]
-                curvature[np.ix_(shares, shares)] -= np.diag(r) - np.outer(r, s) - np.outer(s, r)
-            return Derivatives(at.value, gradient, curvature + _RIDGE * box.metric, True)
-
-        if first is not None and first.at.finite():
-            at = derivatives(start)
-            step, gain = newton_step(start, at.gradient, at.curvature, box, 1.0)
-            if 2 * gain <= tol**2:
-                return natural(start + step)
-        found = maximize(derivatives, start, box, max_iter=max_iter, tol=tol)
-        point = found.theta
-        if found.converged:
-            point = point + newton_step(point, found.at.gradient, found.at.curvature, box, 1.0)[0]
-        return natural(point)
+    def _keeping_the_sum(self, directions: FloatArray) -> FloatArray:
+        """Return the part of some orthonormal directions' span in which the shares sum to one."""
+        total = directions[self._shares].sum(axis=0)
+        if not total.any():
+            return directions
+        return directions @ np.linalg.qr(total[:, None], mode="complete")[0][:, 1:]
 
     def directions(
         self, curvature: FloatArray, held: BoolArray | None = None
     ) -> tuple[FloatArray, BoolArray]:
         """Return the identified directions that keep the shares' sum, and the flat parameters."""
-        box = self.box if held is None or not held.any() else self.box.holding(held)
-        directions, flat, _ = identified_directions(curvature, box)
-        if not len(self._shares):
-            return directions, flat
-        total = directions[self._shares].sum(axis=0)
-        return (directions @ null_space(total[None]) if total.any() else directions), flat
+        directions, flat, _ = identified_directions(curvature, self._holding(held))
+        return self._keeping_the_sum(directions), flat
 
     def distance(self, at: Derivatives, held: BoolArray | None = None) -> float:
-        """Return how many standard errors away the gradient puts the maximum."""
+        """Return how many standard errors away the gradient puts the maximum.
+
+        A flat direction counts only if it slopes: there the probabilities have saturated on the
+        wrong side of some choices, and the maximum is far away.
+        """
         if not at.finite():
             return np.inf
-        directions = self.directions(at.curvature, held)[0]
-        values, vectors = eigh(directions.T @ at.curvature @ directions)
-        slope = vectors.T @ (directions.T @ at.gradient)
-        return float(np.sqrt(slope @ (slope / np.maximum(np.abs(values), 1e-5))))
+        basis = self._keeping_the_sum(self._holding(held).basis())
+        if not basis.size:
+            return 0.0
+        values, vectors = eigh(basis.T @ at.curvature @ basis)
+        values = np.abs(values)
+        slope = at.gradient @ basis @ vectors
+        flat = values <= max(_FLAT, 1e-13 * values.max())
+        slope[flat & (np.abs(slope) < _LEVEL)] = 0.0
+        return float(np.sqrt(slope @ (slope / np.maximum(values, _FLAT))))
+
+    def cross_information(
+        self,
+        linear_values: Sequence[LinearValues],
+        theta: FloatArray,
+        slopes: Sequence[FloatArray],
+        firsts: Sequence[FloatArray | None] | None = None,
+    ) -> FloatArray:
+        """Return how fast the summed scores fall as each type's choice values move along slopes.
+
+        Terms whose expectation is zero whatever the types are left out. ``slopes`` holds an array
+        of shape (cells, actions, k) for each type, and ``firsts`` one of shape (units, k) for the
+        log probability of the first state. The result has the shape (parameters, types, k).
+        """
+        types = self.types
+        found = self.evaluate(linear_values, theta)
+        result = np.zeros((len(theta), types.n, slopes[0].shape[-1]))
+        for m, logit in enumerate(self._logits(linear_values, theta)):
+            own = types.index[m]
+            weights = self.weights * found.posterior[m]
+            first = None if firsts is None else firsts[m]
+            result[own, m], other_scores = logit.cross_information(weights, slopes[m], first)
+            if types.n > 1:
+                # The posterior moves too, towards the types whose likelihood rises.
+                mixing, mixing_scores = self._prior(theta).scores(m)
+                surprise = -found.scores.T
+                surprise[own] += logit.scores.T
+                surprise[mixing] += mixing_scores
+                result[:, m] -= (surprise * weights) @ other_scores
+        return result
+
+    def expected_derivative(
+        self,
+        linear_values: Sequence[LinearValues],
+        theta: FloatArray,
+        slopes: Sequence[FloatArray],
+        firsts: Sequence[FloatArray | None] | None = None,
+    ) -> FloatArray:
+        """Return minus the scores' derivative, where the choice values truly have ``slopes``."""
+        cross = self.cross_information(linear_values, theta, slopes, firsts)
+        matrix = self.evaluate(linear_values, theta).at.curvature
+        matrix[:, self.types.index] = 0.0
+        for m, own in enumerate(self.types.index):
+            matrix[:, own] += cross[:, m]
+        return matrix
 
     def covariance(
         self, problem: Problem, found: Evaluation, kind: str, bread: FloatArray | None = None
@@ -256,29 +397,33 @@ class Mixture:
 
         ``bread`` is minus the total derivative of the summed scores, where that is not the
         curvature; the information of the given kind then goes in the middle of a sandwich.
+        Estimated transitions enter as in Murphy and Topel (1985).
         """
         curvature = found.at.curvature
-        held = np.zeros(len(curvature), bool)
-        held[self._shares] = ~problem.box.free[self._shares]
-        directions = self.directions(curvature, held)[0]
-        meat = curvature if kind == "hessian" else problem.meat(np.empty(0), found.scores)
-        if kind == "opg" and found.products is not None:
+        held = self.box.closed.copy()
+        held[self._shares] = True
+        directions = self.directions(curvature, held & ~problem.box.free)[0]
+        first = found.first_step
+        scores = found.scores
+        if first is not None and kind == "robust":
+            scores = scores + first.scores
+        if kind == "hessian":
+            meat = curvature
+        elif kind == "opg" and found.products is not None:
             meat = found.products
+        else:
+            meat = problem.meat(np.empty(0), scores)
+
         if bread is not None:
-            return sandwich(bread, meat, directions)
-        if kind != "robust":
-            return invert(meat, directions)
-        inverse = invert(curvature, directions)
-        return inverse @ meat @ inverse
-
-
-def _spread_of_features(mass: FloatArray, linear: LinearValues) -> FloatArray:
-    """Return each feature's mean square about its mean over the available actions."""
-    available = np.isfinite(linear.offset.T)
-    even = np.ascontiguousarray(available / available.sum(axis=0))
-    weights = (even * mass).T.ravel() / mass.sum()
-    features = linear.features.reshape(len(weights), -1)
-    mean = np.einsum("ac,cak->ck", even, linear.features)
-    spread = weights @ (linear.features - mean[:, None]).reshape(features.shape) ** 2
-    size = weights @ features**2
-    return np.where(spread > 1e-16 * size, spread, np.where(size > 0, size, 1.0))
+            cov = sandwich(bread, meat, directions)
+        elif kind == "robust":
+            inverse = invert(curvature, directions)
+            cov = inverse @ meat @ inverse
+        else:
+            cov = invert(meat, directions)
+        if first is None:
+            return cov
+        derivative = directions.T @ (curvature if bread is None else bread) @ directions
+        first.response = directions @ np.linalg.solve(derivative, directions.T @ first.slopes)
+        # Under the model a move is uncorrelated with the choices' scores.
+        return cov if kind == "robust" else cov + first.response @ first.response.T

@@ -83,7 +83,10 @@ def spread_over_types(mixture: Mixture, pooled: FloatArray, given: FloatArray) -
     types = mixture.types
     theta = np.full(len(given), 1 / types.n)
     theta[types.index] = pooled
-    theta = np.where(np.isnan(given), theta, given)
+    theta[types.logit_index] = 0.0
+    theta = mixture.tied(np.where(np.isnan(given), theta, given))
+    if types.has_covariates:
+        return theta
     return types.with_shares(theta, types.shares(theta), mixture.free)
 
 

@@ -34,6 +34,7 @@ class Path(NamedTuple):
 
     If its transition depends on other states, ``table`` holds next period's distribution in each
     of some situations, dense or sparse, and ``situation`` says which one each row is in.
+    Variables with the same ``pool`` share one estimated transition.
     """
 
     chain: Chain
@@ -42,6 +43,7 @@ class Path(NamedTuple):
     actions: Sequence[Any]
     table: Any = None
     situation: IntArray | None = None
+    pool: str | None = None
 
 
 class ValueChanges(NamedTuple):

@@ -3,8 +3,8 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from choicemodels.core._starts import (
     StartResult,
     rank_starts,
 )
-from choicemodels.dynamic._estimation._logit import Choices, Logit
+from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit
 from choicemodels.dynamic._estimation._loop import Loop
 from choicemodels.dynamic._estimation._mixture import Evaluation, Mixture
 from choicemodels.dynamic._estimation._plan import Plan
@@ -48,10 +48,13 @@ class Method(ABC):
         The observed choices, by the cells on which the equations give their values.
     keeps_equations : bool
         Whether the `Outcome` keeps each type's equations, which can be large.
+    prefers_converged : bool
+        Whether any start that converged beats those that did not, whatever their likelihoods.
     """
 
     choices: Choices
     keeps_equations = False
+    prefers_converged = False
 
     @abstractmethod
     def label(self, init: str) -> str:
@@ -70,6 +73,14 @@ class Method(ABC):
         first = init if np.isnan(plan.given).any() else GIVEN
         later = "random" if init == "auto" else init
         return [first] + [later] * (n_init - 1 if plan.types.n > 1 else 0)
+
+    def origin(self, init: str, position: int) -> str:
+        """Return the word for one of `inits` in ``starts_``."""
+        return RANDOM if position else DEFAULT
+
+    def further_inits(self, plan: Plan, best: "Outcome") -> list[str]:
+        """Name the starts that are worth adding, given the best of the others."""
+        return []
 
 
 def verdict(loop: Loop, converged: bool, advice: str) -> Verdict:
@@ -93,6 +104,8 @@ class Outcome:
     inner_residual: float
     history: list[dict[str, Any]]
     path: FloatArray
+    linear_values: list[LinearValues]
+    one_type: tuple[FloatArray, float] | None
 
     def history_table(self, names: Sequence[str]) -> pd.DataFrame:
         """Label the iterations; a diagnostic that is named like a parameter gets an underscore."""
@@ -106,30 +119,58 @@ class Outcome:
 def run_start(method: Method, plan: Plan, init: str, seed: int, verbose: int) -> Outcome:
     """Iterate from one start."""
     solver = copy.deepcopy(plan.solver)
-    mixture, guess = make_guess(method.first_stage(plan, solver, init), np.random.default_rng(seed))
+    first = method.first_stage(plan.holding_discount(), solver, init)
+    mixture, guess = make_guess(first, np.random.default_rng(seed))
+    one_type = guess.one_type
     with progress(verbose, "EM-NPL") as bar:
-        loop = Loop(plan, solver, mixture, guess, bar.update)
-        del guess  # Its arrays are large, and the loop replaces them.
+        loop = Loop(plan, solver, mixture.freeing(plan.free), guess, bar.update)
+        del first, guess  # Their arrays are large, and the loop replaces them.
         ending = method.run(loop)
 
-    order = plan.types.order(plan.types.shares(loop.theta), plan.free, None)
-    moved = plan.types.relabelling(order).argmax(axis=1)
-    at, posterior, scores, products = loop.found
-    at = at._replace(gradient=at.gradient[moved], curvature=at.curvature[np.ix_(moved, moved)])
+    found = loop.found
     if plan.types.n == 1:
-        products = Logit(plan.choices, loop.linear_values[0], loop.theta).products(plan.weights)
-    return Outcome(
+        logit = Logit(plan.choices, loop.linear_values[0], loop.theta)
+        found = found._replace(products=logit.products(plan.weights))
+    outcome = Outcome(
         init,
         ending,
-        loop.theta[moved],
-        Evaluation(at, posterior[order], scores[:, moved], products),
-        mixture,
+        loop.theta,
+        found,
+        loop.mixture,
         solver,
-        [loop.equations[m] for m in order] if method.keeps_equations else [],
+        loop.equations if method.keeps_equations else [],
         loop.distance,
         loop.inner_residual,
         loop.history,
-        np.array(loop.path)[:, moved],
+        np.array(loop.path),
+        loop.linear_values,
+        one_type,
+    )
+    return outcome if plan.types.n == 1 else _by_falling_share(outcome, plan)
+
+
+def _by_falling_share(outcome: Outcome, plan: Plan) -> Outcome:
+    """Renumber the types."""
+    types = plan.types
+    if types.has_covariates and plan.is_refit:
+        return outcome  # The coefficients stay relative to the estimate's first type.
+    shares = outcome.mixture.shares(outcome.theta)
+    order = types.order(
+        shares @ plan.weights if shares.ndim > 1 else shares, plan.free, plan.leader
+    )
+    forward = types.relabelling(order)
+    back = types.relabelling(np.argsort(order))
+    found = outcome.found
+    at = found.at._replace(
+        gradient=found.at.gradient @ back, curvature=back.T @ found.at.curvature @ back
+    )
+    return replace(
+        outcome,
+        theta=forward @ outcome.theta,
+        found=Evaluation(at, found.posterior[order], found.scores @ back),
+        equations=[outcome.equations[m] for m in order] if outcome.equations else [],
+        path=outcome.path @ forward.T,
+        linear_values=[outcome.linear_values[m] for m in order],
     )
 
 
@@ -142,6 +183,24 @@ def _try_start(
         return error
 
 
+class _Start(NamedTuple):
+    origin: str
+    plan: Plan
+    init: str
+
+
+def _starts(method: Method, plan: Plan, inits: Sequence[str]) -> list[_Start]:
+    """List the starts: the user's, the default beside it, and the further ones."""
+    if plan.is_refit:
+        return [_Start(YOURS, plan, inits[0])]
+    plain = plan.without_start()
+    starts = [_Start(method.origin(init, k), plain, init) for k, init in enumerate(inits)]
+    if np.isnan(plan.given[plan.free]).all():
+        return starts
+    default = method.inits(plain, "auto" if inits[0] == GIVEN else inits[0], 1)[0]
+    return [_Start(YOURS, plan, inits[0]), _Start(DEFAULT, plain, default), *starts[2:]]
+
+
 def search(
     method: Method,
     plan: Plan,
@@ -152,24 +211,54 @@ def search(
     verbose: int,
 ) -> tuple[Outcome, Ranking]:
     """Run every start and return the best. One that fails is dropped, unless all do."""
-    seeds = spawn_seeds(random_state, len(inits))
-    several = len(inits) > 1
-    tasks = [
-        (method, plan, init, seed, 0 if several else verbose)
-        for init, seed in zip(inits, seeds, strict=True)
-    ]
-    outcomes = run_tasks(
-        _try_start, tasks, n_jobs=n_jobs, verbose=verbose if several else 0, description="starts"
-    )
-    errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
-    if len(errors) == len(outcomes):
-        raise errors[0]
+    results: list[StartResult] = []
+    outcomes: list[Outcome | Exception] = []
 
-    origins = [YOURS if inits[0] == GIVEN else DEFAULT] + [RANDOM] * (len(inits) - 1)
-    ranking = rank_starts(list(map(_summarise, origins, outcomes)))
-    kept = outcomes[ranking.kept]
-    assert isinstance(kept, Outcome)
-    return kept, ranking
+    def run(starts: Sequence[_Start], seeds: Sequence[int]) -> tuple[Outcome, Ranking]:
+        each, whole = (0, verbose) if len(starts) > 1 else (verbose, 0)
+        pairs = zip(starts, seeds, strict=True)
+        tasks = [(method, start.plan, start.init, seed, each) for start, seed in pairs]
+        ended = run_tasks(_try_start, tasks, n_jobs=n_jobs, verbose=whole, description="starts")
+        outcomes.extend(ended)
+        results.extend(map(_summarise, [start.origin for start in starts], ended))
+        errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
+        if len(errors) == len(outcomes):
+            raise errors[0]
+        ranking = _rank(results, method.prefers_converged)
+        kept = outcomes[ranking.kept]
+        assert isinstance(kept, Outcome)
+        return kept, ranking
+
+    starts = _starts(method, plan, inits)
+    seeds = spawn_seeds(random_state, len(starts))
+    best, ranking = run(starts, seeds)
+    if plan.is_refit:
+        return best, ranking
+    plain = plan.without_start()
+    if further := [_Start(init, plain, init) for init in method.further_inits(plain, best)]:
+        best, ranking = run(further, spawn_seeds(seeds[0], len(further)))
+    if (alike := _one_type_within_reach(outcomes, best)) is not None:
+        # It is listed only if it wins, since it is a check and no further start.
+        nested = run([_Start("one type", replace(plan, given=alike), GIVEN)], seeds[:1])
+        best, ranking = nested if nested[0] is outcomes[-1] else (best, ranking)
+    return best, ranking
+
+
+def _one_type_within_reach(
+    outcomes: Sequence[Outcome | Exception], best: Outcome
+) -> FloatArray | None:
+    """Return the first stage's estimate with all types alike, unless the best fit is far above."""
+    known = [o.one_type for o in outcomes if isinstance(o, Outcome) and o.one_type is not None]
+    if not known:
+        return None
+    theta, value = known[-1]
+    return None if best.verdict.loglik > value + 10 + 0.01 * abs(value) else theta
+
+
+def _rank(results: Sequence[StartResult], prefers_converged: bool) -> Ranking:
+    if prefers_converged and any(result.converged for result in results):
+        results = [replace(result, unbounded=not result.converged) for result in results]
+    return rank_starts(results)
 
 
 def _summarise(origin: str, outcome: Outcome | Exception) -> StartResult:

@@ -6,7 +6,7 @@ units are grouped by their scores under that fit; and each group's type is fitte
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,17 +26,21 @@ class Guess:
     """The parameters and each type's equations, ready for the loop.
 
     If reaching them was a whole iteration, ``linear_values`` and ``inner_residual`` describe it,
-    and it is the first row of the history.
+    and it is the first row of the history. ``one_type`` holds the parameters with which all types
+    are alike, and the pseudo-likelihood there.
     """
 
     theta: FloatArray
     equations: Sequence[Equations]
     linear_values: list[LinearValues] | None = None
     inner_residual: float = 0.0
+    one_type: tuple[FloatArray, float] | None = None
 
 
 class FirstStage(ABC):
     """The part of one start that depends on the kind of model. ``init`` names the start."""
+
+    rng: np.random.Generator
 
     def __init__(self, plan: Plan, solver: InnerSolver, init: str) -> None:
         self.plan = plan
@@ -79,8 +83,11 @@ def make_guess(first: FirstStage, rng: np.random.Generator) -> tuple[Mixture, Gu
     """Return the mixture, whose metric a start sets, and the point to iterate from."""
     plan = first.plan
     types = plan.types
+    first.rng = rng
     if first.init == GIVEN:
-        theta = types.with_shares(plan.given, types.shares(plan.given), plan.free)
+        theta = plan.given
+        if not types.has_covariates:
+            theta = types.with_shares(theta, types.shares(theta), plan.free)
         guess, linear = first.at(theta)
         return plan.mixture(linear), guess
 
@@ -90,7 +97,9 @@ def make_guess(first: FirstStage, rng: np.random.Generator) -> tuple[Mixture, Gu
     if types.n == 1:
         return mixture, first.separate(mixture, alike, alike, [linear])
     apart, linear_values = _split(first, mixture, pooled, linear, rng)
-    return mixture, first.separate(mixture, alike, apart, linear_values)
+    guess = first.separate(mixture, alike, apart, linear_values)
+    value = mixture.e_step([linear] * types.n, alike)[1]
+    return mixture, replace(guess, one_type=(alike, value))
 
 
 def _split(

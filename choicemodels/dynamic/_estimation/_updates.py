@@ -12,8 +12,10 @@ from typing import cast
 import numpy as np
 
 from choicemodels.dynamic._estimation._equations import Equations, StrategicEquations, trusted
-from choicemodels.dynamic._estimation._loop import Loop, Step, Update
+from choicemodels.dynamic._estimation._loop import Loop, Stage, Step, Update
+from choicemodels.dynamic._estimation._safeguard import Safeguard
 from choicemodels.numerics._fixed_point import Product
+from choicemodels.numerics._optimize import take_step
 from choicemodels.numerics._types import FloatArray
 
 _RELAXED = 0.5
@@ -32,25 +34,37 @@ class ParameterUpdate(Update):
     """The rules for equations without beliefs.
 
     "auto" shortens steps that overshoot, and turns to Newton's method where progress is slow.
+    Under every rule a `Safeguard` takes back a step that lowers the likelihood.
     """
 
     def __init__(self, rule: str) -> None:
         self.rule = rule
         self._newton = False
+        self._guard = Safeguard()
         self._last: tuple[FloatArray, FloatArray] | None = None  # the parameters, and their step
+
+    def arrive(self, loop: Loop, stage: Stage) -> None:
+        self._guard.arrive(loop, stage)
 
     def propose(self, loop: Loop) -> Step:
         theta = loop.theta
-        if loop.is_settled:
-            return Step(theta)
-        if not self._newton and self.rule == "auto" and _is_slow(loop):
+        guard = self._guard
+        if loop.is_settled or guard.stuck:
+            return Step(theta, hopeless=guard.stuck)
+        if not self._newton and self.rule == "auto" and (guard.careful or _is_slow(loop)):
             self._newton = True
             self._last = None
+            loop.measure()
         if self._newton and loop.distance < 3:
             loop.use_exact_hessian(1e-3)
-        step = loop.mixture.improve(loop.linear_values, theta, loop.found) - theta
-        length = self._length(theta, step, loop.found.at.curvature)
-        return Step(trusted(loop.equations, loop.plan.types, theta, theta + length * step))
+        target, value = loop.mixture.climb(loop.linear_values, theta, loop.found, reach=guard.reach)
+        length = self._length(theta, target - theta, loop.found.at.curvature)
+        # On a parabola a step of this length has this part of the whole gain.
+        gain = length * (2 - length) * (value - loop.found.at.value)
+        step = guard.leave(loop, length * (target - theta), gain)
+        box = loop.mixture.box
+        target = take_step(theta, step, box)
+        return Step(trusted(loop.equations, loop.plan.types, theta, target))
 
     def _length(self, theta: FloatArray, step: FloatArray, curvature: FloatArray) -> float:
         last = self._last
