@@ -79,6 +79,24 @@ def test_the_error_of_the_estimates_enters_by_the_right_derivative(kind, monkeyp
     assert_allclose(slopes, expected, rtol=2e-3, atol=2e-3)
 
 
+def test_the_derivative_of_the_expected_variance(monkeypatch):
+    X, y = make_careers(200, years=[0, 1, 3, 3.5], random_state=0)
+    model = wage_model(checks=False).fit(X, y)
+    slopes = {}
+
+    def record(self, names, totals, expected, *, slope, **options):
+        slopes[names[0]] = slope()
+        return []
+
+    monkeypatch.setattr(CheckData, "test", record)
+    model.check_fit(X, y)
+    sample, theta = model._make_sample(X, y.to_frame()), model._theta
+    steps = 1e-6 * np.eye(len(theta))[sample.second]
+    changes = np.array([sample.predict(theta + h)[1] - sample.predict(theta - h)[1] for h in steps])
+    found = slopes["variance of wage growth of stayers"][0, sample.second]
+    assert_allclose(found, changes @ ~sample.moved / 2e-6, rtol=1e-6, atol=1e-6)
+
+
 def test_a_hazard_of_another_shape_is_flagged():
     length = np.random.default_rng(0).weibull(1.0, 2000)
     with pytest.warns(MisfitWarning, match="jobs ending, tenure.*random_effects=True"):
@@ -87,7 +105,7 @@ def test_a_hazard_of_another_shape_is_flagged():
 
 def test_a_true_model_passes_on_new_data_and_a_wrong_one_does_not():
     model = jobs_model().fit(*make_jobs(1000, random_state=0))
-    assert not flagged(model) and len(model.fit_checks_) == 6
+    assert not flagged(model) and len(model.fit_checks_) == 5
     assert not model.check_fit(*make_jobs(5000, random_state=1))["flagged"].any()
     other = make_jobs(1000, params={"pi[intercept]": -0.3}, random_state=1)
     assert model.check_fit(*other)["flagged"].any()

@@ -26,7 +26,7 @@ _SLOPE_ROWS = 1200
 _STEP = 1e-5
 
 
-def cut_points(values: FloatArray, weights: FloatArray, most_bands: int = 6) -> FloatArray:
+def cut_points(values: FloatArray, weights: FloatArray, most_bands: int = 5) -> FloatArray:
     """Return the values that divide the weight about equally, into bands of a useful size."""
     n_bands = int(min(weights.sum() // _LEAST_IN_BAND, most_bands))
     if n_bands < 2:
@@ -80,7 +80,7 @@ class Spells:
 
     def endings(self, lengths: Lengths) -> Endings:
         """Return the endings seen and expected, for jobs whose distributions are ``lengths``."""
-        at_stop = -lengths[self.job].log_survivor(self.stop[:, None])[:, 0]
+        at_stop = lengths.cumulative_hazard(self.job, self.stop)
         is_first = np.diff(self.job, prepend=-1) > 0
         is_last = np.roll(is_first, -1)
         at_start = np.where(is_first, 0.0, np.roll(at_stop, 1))
@@ -92,7 +92,7 @@ class Spells:
         # From the start of its interval, a job's H at its end is a truncated exponential.
         ends = self.ends[self.job]
         i = np.flatnonzero((ends.span > 0) & (self.stop > ends.reached))
-        at_lower = -lengths[self.job[i]].log_survivor(ends.reached[i, None])[:, 0]
+        at_lower = lengths.cumulative_hazard(self.job[i], ends.reached[i])
         at_upper = at_stop[np.flatnonzero(is_last)[np.cumsum(is_first)[i] - 1]]
         wide = at_upper - at_lower > 1e-8
         i, at_lower, at_upper = i[wide], at_lower[wide], at_upper[wide]

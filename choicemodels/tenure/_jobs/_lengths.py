@@ -118,6 +118,21 @@ class Lengths:
             values = np.where(endless, limit, values)
         return values
 
+    def cumulative_hazard(self, jobs: IntArray, times: FloatArray) -> FloatArray:
+        """Return minus the log survivor of each of ``jobs``, from entry to its own finite time."""
+        if self.rule is not NO_EFFECTS:
+            return -self[jobs].log_survivor(times[:, None])[:, 0]
+        omega = np.exp(self.log_omega)
+        late = np.flatnonzero(self.entry)
+        at_entry = np.zeros(len(omega))
+        at_entry[late] = log_survivor(self.entry[late], omega[late], self.pi[late])
+
+        def run(start: int, stop: int) -> FloatArray:
+            i = jobs[start:stop]
+            return at_entry[i] - log_survivor(times[start:stop], omega[i], self.pi[i])
+
+        return np.concatenate([np.zeros(0), *map_chunks(run, len(jobs), 16384)])
+
     def hazard(self, times: FloatArray) -> FloatArray:
         """Return the rate at which the jobs that survive to finite ``times`` end."""
         positive = np.where(times > 0, times, 1.0)
