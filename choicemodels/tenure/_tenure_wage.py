@@ -239,7 +239,13 @@ class TenureWageFGNLS(StructuralEstimator):
     def _set_up(
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[pd.DataFrame, pd.DataFrame, Problem, FloatArray]:
-        frame, outcomes, problem, given = super()._set_up(X, y, sample_weight)
+        try:
+            frame, outcomes, problem, given = super()._set_up(X, y, sample_weight)
+        except ValueError as error:
+            if str(error).startswith(tuple(f"Column {c!r} is missing" for c in ("job", "length"))):
+                hint = "If the panel records tenure alone, set job=None and length=None."
+                raise ValueError(f"{error} {hint}") from None
+            raise
         careers = problem.sample.careers
         for message in contradictions(careers, frame, self._names(frame), self.gap_tolerance):
             self._complain(message, DataWarning)

@@ -149,6 +149,11 @@ def test_worker_effects_are_recovered_without_the_ends():
     assert model.converged_ and (z.abs() < 3.5).all(), z
 
 
+def test_a_panel_without_lengths_is_told_of_the_option():
+    with pytest.raises(ValueError, match=r"'length' is missing.*length=None"):
+        wage_model().fit(HISTORY.drop(columns="length"), [2.0, 2.1, 1.9])
+
+
 def test_the_published_system_needs_lengths():
     with pytest.raises(ValueError, match=r"length=None.*specification='published'"):
         wage_model(length=None, specification="published").fit(HISTORY, [2.0, 2.1, 1.9])
