@@ -154,10 +154,6 @@ class Engine(ABC):
         """Return each type's values at the rows of ``X``, or on the grid."""
 
     @abstractmethod
-    def stationary_distribution(self) -> pd.DataFrame:
-        """Return each type's long-run distribution on the grid."""
-
-    @abstractmethod
     def simulate(
         self, X: pd.DataFrame, rng: np.random.Generator, stationary: bool
     ) -> tuple[pd.DataFrame, Any]:

@@ -1,16 +1,17 @@
 """The description of a dynamic game, and its equilibria."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from choicemodels.core._checks import check_memory, check_number
+from choicemodels.core import _frames
+from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._parameters import Parameter, read_values
 from choicemodels.dynamic._games._equilibrium import (
-    Game,
     Strategies,
     continued,
     follow,
@@ -18,7 +19,11 @@ from choicemodels.dynamic._games._equilibrium import (
     require_solved,
     settle,
 )
-from choicemodels.dynamic._games._space import GameSpace
+from choicemodels.dynamic._games._rules import Game, count_states
+from choicemodels.dynamic._games._selection import GameSolution
+from choicemodels.dynamic._games._spaces._board import Board
+from choicemodels.dynamic._games._spaces._exchange import Exchange
+from choicemodels.dynamic._life_states import Deterministic, Permanent
 from choicemodels.dynamic._model import check_discount, check_functions, find_parameters
 from choicemodels.dynamic._results import Equilibrium, tabulate
 from choicemodels.dynamic._space._description import GameDescription
@@ -37,11 +42,12 @@ class DynamicGame(GameDescription):
     ----------
     players : sequence of str
         Their names. ``y`` has a column of actions for each.
-    actions : sequence
-        The labels of the actions, which are the same for every player.
+    actions : sequence or dict
+        The labels of the actions. A dict gives each player a list of its own.
     states : dict
-        From column of ``X`` to `Markov`, `tauchen` or `LaggedAction`. A `Markov` that a player's
-        action moves names that ``player``. Give ``LaggedAction(player)`` for all players or none.
+        From column of ``X`` to `Markov`, `tauchen`, `Deterministic`, `Permanent` or
+        `LaggedAction`. A state that a player's action moves names that ``player``. Give
+        ``LaggedAction(player)`` for all players or none.
     features : callable, optional
         ``features(s, a, rivals, player)`` gives a dict from parameter name to the term that it
         multiplies in the player's flow payoff. A name that is omitted counts as zero.
@@ -54,7 +60,11 @@ class DynamicGame(GameDescription):
     available : callable, optional
         ``available(s, a, player)`` is false where the player cannot take the action.
     discount : float
-        The discount factor, from 0 up to but not including 1.
+        The discount factor, from 0 up to but not including 1. At 0 the game is static.
+    symmetric : bool, default=False
+        Whether the players are alike and play a symmetric equilibrium. A player's state is then
+        its own and the counts of its rivals', which allows many more players. Functions and data
+        are written as before, and a game that treats some player differently is refused.
 
     Examples
     --------
@@ -78,7 +88,7 @@ class DynamicGame(GameDescription):
     def __init__(
         self,
         players: Sequence[str],
-        actions: Sequence[Any],
+        actions: Sequence[Any] | Mapping[str, Sequence[Any]],
         states: Mapping[str, Any],
         features: Callable[..., Mapping[str, Any]] | None = None,
         *,
@@ -86,25 +96,32 @@ class DynamicGame(GameDescription):
         utility: Callable[..., Any] | None = None,
         parameters: Mapping[str, float] | Sequence[str] | None = None,
         available: Callable[..., Any] | None = None,
+        symmetric: bool = False,
     ) -> None:
         check_discount(discount)
         players = _check_players(players)
-        actions = check_functions(actions, features, utility, parameters, available)
-        space = _check_states(states, players, actions)
-        example = dict.fromkeys(space.lag_names, space.own_labels[[0, -1]])
-        for name, chain in space.chains.items():
-            example |= chain._example(name)
-        ends = space.own_labels[[0, -1]]
-        calls = [
-            (action, {rival: ends for rival in players if rival != player}, player)
-            for player in players
-            for action in actions
-        ]
-        start = find_parameters(example, calls, features, utility, parameters)
-        self._set(players=tuple(players), actions=tuple(actions), _states=dict(states))
-        self._set(features=features, utility=utility, available=available, n_states=space.size)
+        check_option("symmetric", symmetric, (True, False))
+        checked = partial(
+            check_functions,
+            features=features,
+            utility=utility,
+            parameters=parameters,
+            available=available,
+        )
+        if isinstance(actions, Mapping):
+            _check_keys(actions, players)
+            actions = {player: checked(actions[player]) for player in players}
+        else:
+            actions = checked(actions)
+        board = _check_states(states, players, actions)
+        start = find_parameters(*_examples(board), features, utility, parameters)
+        self._set(players=tuple(players), _states=dict(states), actions=_frozen(actions))
+        self._set(features=features, utility=utility, available=available)
         self._set(parameter_names=tuple(start), _start=tuple(start.values()))
-        self._set(discount=float(discount))
+        self._set(discount=float(discount), symmetric=bool(symmetric))
+        if symmetric:
+            self._set(_paired=Exchange(board, board.example_markets()).check_model(self))
+        self._set(n_states=count_states(self, board, 1, self._paired))
         self._built_by(
             "DynamicGame",
             players=players,
@@ -115,6 +132,7 @@ class DynamicGame(GameDescription):
             utility=utility,
             parameters=None if utility is None else start,
             available=available,
+            **({"symmetric": True} if symmetric else {}),
         )
 
     def _read(self, params: Any) -> FloatArray:
@@ -123,7 +141,25 @@ class DynamicGame(GameDescription):
             raise ValueError(f"params lacks a value for {missing}.")
         return theta
 
-    def equilibrium(self, params: Mapping[str, float], *, start: Any = None) -> Equilibrium:
+    def _game(self, markets: Any) -> Game:
+        """Return the game in the distinct markets of a table."""
+        board = Board(self.states, self.players, self.actions)
+        for variable in board.variables.values():
+            variable.axis({})  # This refuses a transition that is left to be estimated.
+        if not board.permanent:
+            if markets is not None:
+                raise ValueError("markets= is for Permanent states, and this game has none.")
+            return Game(self)
+        if markets is None:
+            raise ValueError(
+                f"The equilibrium depends on the Permanent states {list(board.permanent)}. Give "
+                "their values in markets=, a table with a row for each market."
+            )
+        return Game(self, markets=board.read_markets(_frames.as_frame(markets, "markets"))[0])
+
+    def equilibrium(
+        self, params: Mapping[str, float], *, start: Any = None, markets: Any = None
+    ) -> Equilibrium:
         """Find a Markov perfect equilibrium.
 
         Parameters
@@ -133,6 +169,9 @@ class DynamicGame(GameDescription):
         start : Equilibrium or DataFrame, optional
             Choice probabilities, laid out as in `Equilibrium`, near which to look. By default the
             players adjust gradually from equal probabilities.
+        markets : DataFrame, optional
+            The values of the `Permanent` states, if there are any. In the long-run distribution
+            each distinct row has the same weight.
 
         Returns
         -------
@@ -144,16 +183,20 @@ class DynamicGame(GameDescription):
         ValueError
             If none is found.
         """
-        game = Game(self)
+        game = self._game(markets)
         utility = game.payoffs.utility(self._read(params))
         if start is None:
-            return tabulate(game.space, [from_indifference(game, utility)])
+            return _tabulate(from_indifference(game, utility))
         p = _read_probabilities(game, getattr(start, "probabilities", start))
-        strategies = continued(Strategies(game, utility, game.values_of(utility, p)), utility)[0]
-        return tabulate(game.space, [strategies])
+        return _tabulate(continued(Strategies.playing(game, utility, p), utility)[0])
 
     def equilibria(
-        self, params: Mapping[str, float], *, n_starts: int = 20, random_state: Any = None
+        self,
+        params: Mapping[str, float],
+        *,
+        n_starts: int = 20,
+        random_state: Any = None,
+        markets: Any = None,
     ) -> list[Equilibrium]:
         """Look for equilibria from several starts. No search can prove that it has found all.
 
@@ -168,6 +211,8 @@ class DynamicGame(GameDescription):
             The first has equal probabilities, and the others are random.
         random_state : int or Generator, optional
             The seed.
+        markets : DataFrame, optional
+            The values of the `Permanent` states in one market, if there are any.
 
         Returns
         -------
@@ -180,10 +225,12 @@ class DynamicGame(GameDescription):
             If none is found.
         """
         check_number("n_starts", n_starts, at_least=1, integer=True)
-        game = Game(self)
+        game = self._game(markets)
+        if game.space.markets.size > 1:
+            raise ValueError("Each market has equilibria of its own. Give one row in markets=.")
         rng = as_generator(random_state)
         utility = game.payoffs.utility(self._read(params))
-        shape = game.space.by_player
+        shape = game.space.by_role
         found: list[Strategies] = []
         for count in range(n_starts):
             values = 2 * rng.normal(size=(*shape[:2], 1)) + rng.normal(size=shape)
@@ -198,9 +245,11 @@ class DynamicGame(GameDescription):
                 )
                 if min(gaps, default=1.0) > 1e-6:
                     found.append(strategies)
-        return [
-            tabulate(game.space, [strategies]) for strategies in found or [require_solved(settled)]
-        ]
+        return [_tabulate(strategies) for strategies in found or [require_solved(settled)]]
+
+
+def _tabulate(strategies: Strategies) -> Equilibrium:
+    return tabulate(strategies.space, [GameSolution(strategies)])
 
 
 def _check_players(players: Any) -> list[str]:
@@ -210,57 +259,80 @@ def _check_players(players: Any) -> list[str]:
     return [str(name) for name in names]
 
 
-def _check_states(states: Any, players: list[str], actions: list[Any]) -> GameSpace:
+def _check_keys(actions: Mapping[str, Any], players: list[str]) -> None:
+    if set(actions) != set(players):
+        raise ValueError(
+            f"actions has the keys {list(actions)}. As a dict it must give a list of actions for "
+            f"each of the players {players}."
+        )
+    for player, own in actions.items():
+        if isinstance(own, str) or not np.iterable(own):
+            raise ValueError(f"actions[{player!r}] must list that player's actions, not {own!r}.")
+
+
+def _frozen(actions: Any) -> Any:
+    """Return the actions as a tuple, or as a tuple for each player."""
+    if isinstance(actions, Mapping):
+        return {player: tuple(own) for player, own in actions.items()}
+    return tuple(actions)
+
+
+def _check_states(states: Any, players: list[str], actions: Any) -> Board:
     if not isinstance(states, Mapping) or not states:
         raise ValueError("states must be a dict from column name to a state variable.")
-    alone = len(players) == 1
-    points = 1.0
-    lagged = []
+    kinds = Markov | LaggedAction | Deterministic | Permanent
     for name, state in states.items():
-        if not isinstance(name, str) or not isinstance(state, Markov | LaggedAction):
+        if not isinstance(name, str) or not isinstance(state, kinds):
             raise ValueError(
                 f"states[{name!r}] must have a column's name as its key, and be a Markov, a "
-                "tauchen or a LaggedAction(player)."
+                "tauchen, a Deterministic, a Permanent or a LaggedAction(player). A game has no "
+                "Age or Autoregression."
             )
-        player = players[0] if alone and state.player is None else state.player
-        if player is not None and player not in players:
-            raise ValueError(f"The state {name!r} names {player!r}, who is not among {players}.")
-        if isinstance(state, LaggedAction):
-            lagged.append(player)
+        if state.player is not None and state.player not in players:
+            raise ValueError(
+                f"The state {name!r} names {state.player!r}, who is not among {players}."
+            )
+    board = Board(states, players, actions)
+    for name, variable in board.variables.items():
+        state = variable.state
+        if not isinstance(state, Markov):
             continue
-        points *= len(state.grid)
-        if player is not None:
-            state._check_actions(name, actions)
+        if variable.mover is not None:
+            state._check_actions(name, variable.actions)
         elif isinstance(state.transition, dict) or type(state) is not Markov:
             raise ValueError(
                 f"The state {name!r} depends on an action, so say whose: "
                 "Markov(grid, {action: matrix}, player=...)."
             )
-    if lagged and (len(lagged) != len(players) or set(lagged) != set(players)):
+    lagged = [None if lag.mover is None else players[lag.mover] for lag in board.lags]
+    if lagged and lagged != players:
         raise ValueError(
             f"The lagged actions are those of {lagged}. Give one LaggedAction(player) for each of "
             f"{players}, or none."
         )
-    profiles = float(len(actions)) ** len(players)
-    size = points * (profiles if lagged else 1)
-    check_memory(
-        8.0
-        * size
-        * (4 * len(players) * profiles / len(actions) + 200 * len(players) * len(actions)),
-        f"A game of {len(players)} players with {size:,.0f} states",
-        "Use fewer players, or coarser grids.",
-    )
-    return GameSpace(states, players, actions)
+    return board
+
+
+def _examples(board: Board) -> tuple[dict[str, np.ndarray], list[tuple[Any, ...]]]:
+    """Return two states, and the other arguments of each call of the payoff's function."""
+    s = {name: variable.grid[[0, -1]] for name, variable in board.variables.items()}
+    ends = {player: own[[0, -1]] for player, own in zip(board.players, board.labels, strict=True)}
+    calls = [
+        (action, {rival: ends[rival] for rival in board.players if rival != player}, player)
+        for player, actions in zip(board.players, board.actions, strict=True)
+        for action in actions
+    ]
+    return s | board.example_markets().columns, calls
 
 
 def _read_probabilities(game: Game, table: Any) -> FloatArray:
     space = game.space
-    columns = pd.MultiIndex.from_product([space.players, space.own_actions])
+    columns = space.action_index()
     if isinstance(table, pd.DataFrame) and table.shape == (space.size, len(columns)):
-        p = table.reindex(index=space.index(), columns=columns).to_numpy(dtype=float)
-        p = p.T.reshape(space.by_player)
+        p = np.zeros((*space.board.real.shape, space.size))
+        p[space.board.real] = table.reindex(space.index(), columns=columns).to_numpy(dtype=float).T
         if (p >= 0).all() and np.allclose(p.sum(axis=1), 1):
-            return game.logit(np.log(np.maximum(p, 1e-12)))[0]
+            return game.logit(np.log(np.maximum(p[: space.n_roles], 1e-12)))[0]
     raise ValueError(
         "start must be an Equilibrium of a game with these states, or probabilities laid out like "
         "its own: a row for each state, and a column for each (player, action)."
@@ -278,8 +350,21 @@ def _entry_features(
     }
 
 
+def _symmetric_entry_features(
+    s: Mapping[str, Any], a: int, rivals: Mapping[str, Any], player: str
+) -> dict[str, Any]:
+    features = _entry_features(s, a, rivals, player)
+    features["fixed_cost"] = features.pop(f"fixed_cost[{player}]")
+    return features
+
+
 def entry_game(
-    players: Sequence[str], sizes: Sequence[float], size_transition: Any, discount: float = 0.95
+    players: Sequence[str],
+    sizes: Sequence[float],
+    size_transition: Any,
+    discount: float = 0.95,
+    *,
+    symmetric: bool = False,
 ) -> DynamicGame:
     """The game of entry and exit of Aguirregabiria and Mira (2007).
 
@@ -297,20 +382,25 @@ def entry_game(
         Row ``i`` gives next period's distribution from ``sizes[i]``. None has `fit` estimate it.
     discount : float, default=0.95
         The discount factor.
+    symmetric : bool, default=False
+        Whether the firms are alike, with one ``fixed_cost``. A hundred firms are then feasible.
 
     Returns
     -------
     DynamicGame
         With the parameters ``market_size``, ``competition``, ``entry_cost`` and
-        ``fixed_cost[<player>]``. Costs are positive.
+        ``fixed_cost[<player>]`` or ``fixed_cost``. Costs are positive.
     """
     players = _check_players(players)
     size = Markov(sizes, size_transition, by_action=False)
     states = {"size": size, **{f"{player}_lag": LaggedAction(player) for player in players}}
-    return DynamicGame(players, [0, 1], states, _entry_features, discount=discount)._built_by(
+    features = _symmetric_entry_features if symmetric else _entry_features
+    game = DynamicGame(players, [0, 1], states, features, discount=discount, symmetric=symmetric)
+    return game._built_by(
         "entry_game",
         players=players,
         sizes=size.grid,
         size_transition=size.transition,
         discount=discount,
+        **({"symmetric": True} if symmetric else {}),
     )

@@ -7,7 +7,14 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from choicemodels import EMNPL
-from choicemodels.dynamic import DynamicGame, LaggedAction, Markov, entry_game
+from choicemodels.dynamic import (
+    Deterministic,
+    DynamicGame,
+    LaggedAction,
+    Markov,
+    Permanent,
+    entry_game,
+)
 
 PANEL = {"unit": "market", "time": "year"}
 SIZE = np.array([[0.7, 0.3, 0.0], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])
@@ -70,6 +77,31 @@ def typed_data(n=500, n_periods=10):
     return truth.simulate(n_units=n, n_periods=n_periods, random_state=0)
 
 
+def gradient_and_hessian(fit, X, y):
+    """Differentiate the full-solution likelihood along the axes of the covariance."""
+    values, vectors = np.linalg.eigh(fit.cov_)
+    axes = 0.01 * (vectors * np.sqrt(abs(values))).T[values > 1e-12]
+
+    def loglik(move):
+        return fit.with_params(fit.params_ + move).log_likelihood(X, y).sum()
+
+    up, down = (np.array([loglik(sign * axis) for axis in axes]) for sign in (1, -1))
+    return (up - down) / 0.02, (2 * fit.loglik_ - up - down) / 1e-4
+
+
+def _discounter_features(s, a, rivals, player):
+    own = ["midwest"] if player == "kmart" else ["distance", "south"]
+    terms = {name: a * s[name] for name in ["population", "spending", "urban", *own]}
+    return terms | {f"intercept[{player}]": a, "rival": -a * sum(rivals.values())}
+
+
+def discounters():
+    """Jia's (2008) chains in a static game of private information."""
+    columns = ["population", "spending", "urban", "midwest", "distance", "south"]
+    states = dict.fromkeys(columns, Permanent())
+    return DynamicGame(["kmart", "walmart"], [0, 1], states, _discounter_features, discount=0)
+
+
 class Dense:
     """A game's payoffs and transitions for every state and profile, built one entry at a time."""
 
@@ -91,6 +123,10 @@ class Dense:
                 later = [other[name] for other in self.states]
                 if isinstance(state, LaggedAction):
                     self.moves[x, i] *= [value == acts[state.player] for value in later]
+                    continue
+                if isinstance(state, Deterministic):
+                    moved = np.clip(state.move(s, acts[state.player]), *state.grid[[0, -1]])
+                    self.moves[x, i] *= np.array(later) == moved
                     continue
                 matrix = state.transition[acts[state.player]] if state.player else state.transition
                 grid = list(state.grid)

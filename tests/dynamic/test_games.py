@@ -13,7 +13,7 @@ from choicemodels import EMNPL
 from choicemodels.datasets import make_entry_game
 from choicemodels.datasets._entry_game import paper_game
 from choicemodels.dynamic import DynamicGame, DynamicModel, LaggedAction, Markov, entry_game
-from choicemodels.dynamic._games._mappings import Efficient
+from choicemodels.dynamic._games._fitting._mappings import Efficient
 from tests.dynamic.games import (
     COMMON,
     COORDINATION,
@@ -24,6 +24,7 @@ from tests.dynamic.games import (
     Dense,
     entry_data,
     entry_fit,
+    gradient_and_hessian,
     ladder,
     typed_data,
 )
@@ -127,18 +128,6 @@ def test_npl_is_the_dense_fixed_point_and_has_the_covariance_of_theorem_2():
     assert abs(fit.std_errors_**2 / np.diag(np.linalg.inv(information)) - 1).max() > 0.1
 
 
-def gradient_and_hessian(fit, X, y):
-    """Differentiate the full-solution likelihood along the axes of the covariance."""
-    values, vectors = np.linalg.eigh(fit.cov_)
-    axes = 0.01 * (vectors * np.sqrt(abs(values))).T[values > 1e-12]
-
-    def loglik(move):
-        return fit.with_params(fit.params_ + move).log_likelihood(X, y).sum()
-
-    up, down = (np.array([loglik(sign * axis) for axis in axes]) for sign in (1, -1))
-    return (up - down) / 0.02, (2 * fit.loglik_ - up - down) / 1e-4
-
-
 @pytest.mark.parametrize("initial_state", [None, "stationary"])
 def test_epl_maximises_the_likelihood_of_a_mixture(initial_state):
     X, y = typed_data()
@@ -233,7 +222,9 @@ def test_epl_below_the_npl_estimate_has_not_converged(monkeypatch):
         start.p = start.p[:, ::-1].copy()
         return Efficient(start)
 
-    monkeypatch.setattr("choicemodels.dynamic._games._methods.Efficient", in_the_other_equilibrium)
+    monkeypatch.setattr(
+        "choicemodels.dynamic._games._fitting._methods.Efficient", in_the_other_equilibrium
+    )
     X, y = pd.DataFrame({"z": [0] * 100}), np.repeat([[0, 0], [0, 1], [1, 0]], [86, 7, 7], axis=0)
     model = EMNPL(COORDINATION, mapping="epl", init="npl", fixed={"base": -3.0, "match": 6.0})
     with pytest.warns(ConvergenceWarning, match="local maximum.*below.*NPL estimate"):

@@ -1,105 +1,61 @@
 """`EMNPL` for a `DynamicGame`: from frames to choices, starts and equilibria, and back."""
 
-import re
-from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 
-from choicemodels.core import _frames
 from choicemodels.core._covariance import NotAMaximumError
 from choicemodels.core._problem import Estimate, Problem
-from choicemodels.core._warnings import warn
 from choicemodels.dynamic._engine import Engine
-from choicemodels.dynamic._errors import JUMPED, NoEquilibriumError
+from choicemodels.dynamic._errors import NoEquilibriumError
 from choicemodels.dynamic._estimation._mixture import posterior_types
-from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.dynamic._estimation._search import Method, Outcome
-from choicemodels.dynamic._games._covariance import expected_derivative, observed_derivative
-from choicemodels.dynamic._games._data import GameData
 from choicemodels.dynamic._games._economy import GameEconomy
-from choicemodels.dynamic._games._equilibrium import (
-    Game,
-    Strategies,
-    continued,
-    from_indifference,
-    relative,
+from choicemodels.dynamic._games._equilibrium import Strategies
+from choicemodels.dynamic._games._fitting._covariance import (
+    expected_derivative,
+    observed_derivative,
 )
-from choicemodels.dynamic._games._methods import (
+from choicemodels.dynamic._games._fitting._methods import (
     BellmanPseudoLikelihood,
     EfficientPseudoLikelihood,
     NestedPseudoLikelihood,
 )
+from choicemodels.dynamic._games._multiplicity import describe_multiplicity
+from choicemodels.dynamic._games._rules import Game
+from choicemodels.dynamic._games._sample import GameSample, outcome_columns
+from choicemodels.dynamic._games._selection import Selection, record, training_markets
 from choicemodels.dynamic._games._simulation import MarketSimulator
-from choicemodels.dynamic._games._space import GameSpace
+from choicemodels.dynamic._games._spaces._base import GameSpace
+from choicemodels.dynamic._games._spaces._board import MARKET, Board
+from choicemodels.dynamic._games._spaces._markets import Markets
 from choicemodels.dynamic._policy._economy import Economy
 from choicemodels.dynamic._policy._simulation import draw_rows
+from choicemodels.dynamic._space._blocks import distinct_rows
 from choicemodels.dynamic._space._long_run import log_mass
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # A standard error that moves the choice values by more than this is noted in the summary.
 _WIDE = 0.2
-
-
-def _mentions(column: str, player: str) -> bool:
-    """Return whether the player's name is a word in the column's."""
-    return bool(re.search(rf"(?<![^\W_]){re.escape(player)}(?![^\W_])", column, re.IGNORECASE))
-
-
-class GameSample(MixtureSample):
-    """A panel of markets, with each row's state and profile of actions."""
-
-    def __init__(self, engine: "GameEngine", X: pd.DataFrame, y: pd.DataFrame) -> None:
-        super().__init__(engine.panel(X), engine.types)
-        space = engine.layout
-        order = self.panel.order
-        self.engine = engine
-        self.columns = [y[name] for name in engine.outcomes(list(y.columns))]
-        self.observed = space.read(X)
-        self.profile = space.encode(self.columns)
-        for j, name in enumerate(space.lag_names):
-            lag = space.digits[j, self.observed.lag]
-            action = space.digits[j, self.profile]
-            self.panel.check_lag(X[name], lag[order], action[order])
-
-    @property
-    def actions(self) -> IntArray:
-        """The position of each player's action in each row: (players, rows)."""
-        return self.engine.layout.digits[:, self.profile]
-
-    @cached_property
-    def data(self) -> GameData:
-        """The choices by cell. They need the transitions, so they are built late."""
-        game = self.engine.game
-        state = game.space.positions(self.observed)
-        for j, column in enumerate(self.columns):
-            allowed = game.payoffs.mask[j, game.space.digits[j, self.profile], state] == 0
-            remedy = "Mend the row, or the game's available=."
-            _frames.require(column, allowed, "is an action unavailable in its state", remedy)
-        stationary = self.engine.estimator.initial_state is not None
-        return GameData.of(game, self.panel, state, self.profile, stationary)
-
-    def by_type(self, theta: FloatArray) -> FloatArray:
-        return np.array(
-            [self.data.log_likelihood(strategies) for strategies in self.engine.solutions(theta)]
-        )
+# The equilibria of this many sets of markets are kept: those of the fit, and those last asked for.
+_REMEMBERED = 2
 
 
 class GameEngine(Engine):
     """The engine of a `DynamicGame`.
 
     `fit` leaves in the layout each type's parameters and choice values. They select the
-    equilibrium: at any parameters it is the one reached continuously from there.
+    equilibrium, so that copies of a fitted model agree exactly.
     """
 
     layout: GameSpace
 
     def __init__(self, estimator: Any) -> None:
         super().__init__(estimator)
-        self.layout = GameSpace(self.model.states, self.model.players, self.model.actions)
-        self._solved: tuple[bytes, list[Strategies]] = (b"", [])
+        self.board = Board(self.model.states, self.model.players, self.model.actions)
+        self.layout = Game(self.model).space
+        self._selections: list[Selection] = []
 
     def check_arguments(self) -> None:
         if self.estimator.mapping == "euler":
@@ -110,62 +66,88 @@ class GameEngine(Engine):
         if self.estimator.init == "npl" and self.estimator.mapping != "epl":
             raise ValueError("init='npl' starts EPL from the NPL estimate. Set mapping='epl'.")
 
-    @cached_property
-    def game(self) -> Game:
-        return Game(self.model, self.estimator._layout.transitions)
+    def select(self, markets: Markets | None = None) -> Selection:
+        """Return the model's equilibria in some markets; by default, in those of the fit."""
+        layout = self.estimator._layout
+        if markets is None:
+            markets = training_markets(layout.equilibrium)
+        known = (one for one in self._selections if one.game.markets.equals(markets))
+        found = next(known, None) or Selection(Game(self.model, layout.transitions, markets), None)
+        others = [one for one in self._selections if one is not found]
+        if found.kept is not layout.equilibrium:
+            found = Selection(found.game, layout.equilibrium)
+        self._selections = [found, *others][:_REMEMBERED]
+        return found
 
-    def outcomes(self, columns: list[str] | None) -> list[str]:
-        """Return each player's column of ``y``: by name, or by position if none is a player's."""
-        players = self.layout.players
-        if columns is None or set(columns) == set(players):
-            return players
-        misplaced = any(c in players and c != p for c, p in zip(columns, players, strict=False))
-        named = [[p for p in players if _mentions(column, p)] for column in columns]
-        if all(named):  # such as "b_active" before "a_active"
-            misplaced |= any(p not in own for p, own in zip(players, named, strict=False))
-        if len(columns) != len(players) or misplaced:
-            raise ValueError(
-                f"y must have one column of actions for each of the players {players}, but has "
-                f"{columns}. Name the columns after the players."
-            )
-        return columns
+    def _equilibria(self, markets: Markets | None = None) -> list[Strategies]:
+        return self.select(markets).at(self.estimator._theta[self.types.index])
 
     def sample(self, X: pd.DataFrame, y: pd.DataFrame) -> GameSample:
-        return GameSample(self, X, y)
+        stationary = self.estimator.initial_state is not None
+        return GameSample(self.board, self.panel(X), self.types, X, y, self.select, stationary)
 
     def learn(self, sample: GameSample, weights: FloatArray) -> dict[str, Any]:
-        return self.layout.learn(sample.observed, sample.panel, sample.profile, weights)
+        groups = self.layout.groups
+        return self.board.learn(groups, sample.observed, sample.panel, sample.actions, weights)
 
     def method(self, sample: GameSample) -> Method:
+        data = sample.data
+        kept = getattr(self.estimator.start, "solution", None)
+        earlier = None if kept is None else Selection(data.game, kept)
         if self.estimator.mapping == "epl":
-            return EfficientPseudoLikelihood(sample.data, npl_first=self.estimator.init == "npl")
+            return EfficientPseudoLikelihood(data, earlier, self.estimator.init == "npl")
         if self.estimator.mapping == "bellman":
-            return BellmanPseudoLikelihood(sample.data)
-        return NestedPseudoLikelihood(sample.data)
+            return BellmanPseudoLikelihood(data, earlier)
+        return NestedPseudoLikelihood(data, earlier)
+
+    def for_refit(self, refit: Any) -> Any:
+        refit.start.solution = self.estimator._layout.equilibrium
+        return refit
 
     def complete(self, estimate: Estimate, problem: Problem, outcome: Outcome) -> None:
         """Select the fitted equilibrium, and report the likelihood in it."""
-        sample: Any = problem.sample
+        sample = cast(GameSample, problem.sample)
         theta = outcome.theta
-        self.estimator._layout.equilibrium = {
-            "params": theta[self.types.index],
-            "choice_values": relative(np.array([own.values for own in outcome.equations])),
-        }
+        self._remember(sample, outcome, problem.weights)
+        space = sample.data.game.space
+        estimate.facts |= self._describe(space) | sample.describe_grids()
+        if self.model.symmetric:
+            estimate.facts["States"] += "; symmetric, by own state and rivals' counts"
+        if self.board.permanent:
+            estimate.facts["Distinct markets"] = f"{space.markets.size:,}"
+        estimate.facts["Fixed-point residual"] = f"{outcome.history[-1]['residual']:.1e}"
         try:
-            residual = f"{max(one.residual for one in self.solutions(theta)):.1e}"
-            estimate.loglik = problem.log_likelihood(theta)
+            equilibria = sample.equilibria(theta)
         except NoEquilibriumError:
-            residual = "no equilibrium was found"
+            estimate.facts["Equilibrium residual"] = "no equilibrium was found"
             estimate.loglik = np.nan
             estimate.converged = False
+            return
+        estimate.facts["Equilibrium residual"] = f"{max(one.residual for one in equilibria):.1e}"
+        estimate.loglik = problem.log_likelihood(theta)
         if estimate.loglik == -np.inf:
             sample.require_possible(np.isfinite(sample.log_likelihood(theta)))
-        estimate.facts |= self._describe(self.game.space)
-        estimate.facts["Fixed-point residual"] = f"{outcome.history[-1]['residual']:.1e}"
-        estimate.facts["Equilibrium residual"] = residual
+        if estimate.converged and not self.estimator._is_refit:
+            market = sample.market_of_unit[problem.weights > 0]
+            facts, notes = describe_multiplicity(equilibria, theta[self.types.index], market)
+            estimate.facts |= facts
+            estimate.notes += notes
+
+    def _remember(self, sample: GameSample, outcome: Outcome, weights: FloatArray) -> None:
+        """Keep in the layout the fitted equilibria, and the training rows' distinct states."""
+        layout = self.estimator._layout
+        by_row = (outcome.found.posterior * weights)[:, sample.unit_of_row]
+        points = sample.observed.points
+        by_market = np.array([np.bincount(points[MARKET], own) for own in by_row])
+        values = [own.values for own in outcome.equations]
+        params = outcome.theta[self.types.index]
+        layout.equilibrium = record(sample.data.game, params, values, by_market)
+        state, distinct = distinct_rows(points, len(sample.unit_of_row))
+        by_state = np.array([np.bincount(state, own) for own in by_row])
+        layout.remember_states(self.board.frame(sample.markets, distinct), by_state)
 
     def economy(self, theta: FloatArray) -> Economy:
-        return GameEconomy(self.game, self.types, theta, self.solutions)
+        return GameEconomy(self.select(), self.select, self.types, theta)
 
     def _expected(self) -> bool:
         """Return whether the covariance uses the expected derivative, as the default does."""
@@ -175,8 +157,8 @@ class GameEngine(Engine):
     def covariance(self, problem: Problem, outcome: Outcome, kind: str) -> FloatArray:
         cov = self._covariance(problem, outcome, kind)
         wide = np.diag(cov) > (_WIDE * outcome.mixture.box.scale) ** 2
-        wide[self.types.share_index] = False
-        if wide.any() and self.layout.n_players > 1:
+        wide[self.types.mixing_index] = False
+        if wide.any() and len(self.board.players) > 1:
             self.estimator._report.notes.append(
                 f"The estimates of {', '.join(np.array(problem.names)[wide])} are imprecise enough "
                 "for the equilibrium to bend within their intervals, which can then cover a few "
@@ -185,18 +167,19 @@ class GameEngine(Engine):
         return cov
 
     def _covariance(self, problem: Problem, outcome: Outcome, kind: str) -> FloatArray:
+        sample = cast(GameSample, problem.sample)
         try:
-            equilibria = self.solutions(outcome.theta)
+            equilibria = sample.equilibria(outcome.theta)
         except NoEquilibriumError as error:
             raise NotAMaximumError from error
         mixture = outcome.mixture
         found = outcome.found
-        data = outcome.equations[0].data
         if self.estimator.mapping != "epl":
             derivative = expected_derivative if self._expected() else observed_derivative
-            return mixture.covariance(problem, found, kind, derivative(outcome, data, equilibria))
+            bread = derivative(outcome, sample.data, equilibria)
+            return mixture.covariance(problem, found, kind, bread)
         if not self._expected():
-            hessian = observed_derivative(outcome, data, equilibria)
+            hessian = observed_derivative(outcome, sample.data, equilibria)
             free = np.outer(mixture.free, mixture.free)
             curvature = np.where(free, (hessian + hessian.T) / 2, found.at.curvature)
             found = found._replace(at=found.at._replace(curvature=curvature))
@@ -210,86 +193,75 @@ class GameEngine(Engine):
         return f"{kind}, corrected for the equilibrium's response"
 
     def maximises_likelihood(self) -> bool:
-        return self.estimator.mapping == "epl" or self.layout.n_players == 1
+        return self.estimator.mapping == "epl" or len(self.board.players) == 1
 
     def classes(self) -> list[np.ndarray]:
-        return [self.layout.own_labels.copy() for _ in self.layout.players]
+        return [labels.copy() for labels in self.board.labels]
 
-    def solutions(self, theta: FloatArray) -> list[Strategies]:
-        """Return each type's equilibrium, from the layout alone, so that copies agree exactly."""
-        if self._solved[0] != theta.tobytes():
-            equilibria = [
-                self._reach(m, values) for m, values in enumerate(theta[self.types.index])
-            ]
-            self._solved = (theta.tobytes(), equilibria)
-        return self._solved[1]
-
-    def _reach(self, m: int, theta: FloatArray) -> Strategies:
-        game = self.game
-        fitted = self.estimator._layout.equilibrium
-        if fitted is None:
-            return from_indifference(game, game.payoffs.utility(theta))
-        start = Strategies(
-            game, game.payoffs.utility(fitted["params"][m]), fitted["choice_values"][m]
-        )
-        strategies, followed = continued(start, game.payoffs.utility(theta))
-        if not followed:
-            warn(JUMPED, ConvergenceWarning)
-        return strategies
-
-    def _states(self, X: pd.DataFrame) -> IntArray:
-        return self.game.space.positions(self.layout.read(X))
+    def _at_rows(self, X: pd.DataFrame) -> tuple[list[Strategies], IntArray]:
+        """Return each type's equilibrium in the markets of ``X``, and the players' states."""
+        markets, observed = self.board.read(X)
+        equilibria = self._equilibria(markets)
+        return equilibria, equilibria[0].space.seats(observed.points)
 
     def predict_proba(self, X: pd.DataFrame, mix: FloatArray | None = None) -> list[FloatArray]:
         """Weight the types by their shares, or by ``mix``, of shape (rows, types)."""
-        theta = self.estimator._theta
-        states = self._states(X)
-        by_type = [strategies.probabilities for strategies in self.solutions(theta)]
-        if mix is not None:
-            return list(np.einsum("rm,mjar->jra", mix, np.take(by_type, states, axis=3)))
-        return [p.T[states] for p in np.tensordot(self.types.shares(theta), by_type, 1)]
+        equilibria, seats = self._at_rows(X)
+        mix = self.row_shares(X) if mix is None else mix
+        if mix is None:
+            mix = self.types.shares(self.estimator._theta)[None]
+        p = np.array([one.probabilities for one in equilibria])
+        players = zip(self.layout.role_of, self.board.actions, seats, strict=True)
+        return [np.einsum("rm,mar->ra", mix, p[:, j, : len(own)][..., x]) for j, own, x in players]
 
     def predict(self, X: pd.DataFrame) -> np.ndarray:
-        return self.layout.own_labels[np.argmax(self.predict_proba(X), axis=2).T]
+        pairs = zip(self.board.labels, self.predict_proba(X), strict=True)
+        chosen = [labels[p.argmax(axis=1)] for labels, p in pairs]
+        # Numbers beside another player's words must not turn into text.
+        mixed = len({column.dtype.kind in "US" for column in chosen}) > 1
+        return np.stack(chosen, axis=1, dtype=object if mixed else None)
 
     def value_function(self, X: pd.DataFrame | None) -> pd.DataFrame:
-        values = np.vstack(
-            [strategies.values for strategies in self.solutions(self.estimator._theta)]
-        ).T
-        names = [self.types.labels, self.layout.players]
+        names = [self.types.labels, self.board.players]
         columns = pd.MultiIndex.from_product(names, names=["type", "player"])
+        roles = self.layout.role_of
         if X is None:
-            return pd.DataFrame(values, self.game.space.index(), columns)
-        return pd.DataFrame(values[self._states(X)], X.index, columns)
-
-    def stationary_distribution(self) -> pd.DataFrame:
-        masses = [strategies.stationary for strategies in self.solutions(self.estimator._theta)]
-        return pd.DataFrame(np.column_stack(masses), self.game.space.index(), self.types.labels)
+            equilibria = self._equilibria()
+            values = np.vstack([one.values[roles] for one in equilibria])
+            return pd.DataFrame(values.T, equilibria[0].space.index(), columns)
+        equilibria, seats = self._at_rows(X)
+        values = np.vstack([one.values[roles[:, None], seats] for one in equilibria])
+        return pd.DataFrame(values.T, X.index, columns)
 
     def simulate(
         self, X: pd.DataFrame, rng: np.random.Generator, stationary: bool
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        theta = self.estimator._theta
-        space = self.game.space
+        board = self.board
         panel = self.panel(X)
-        equilibria = self.solutions(theta)
-        first = None
+        first_rows = X.iloc[panel.order[panel.starts[:-1]]]
+        # New units draw their markets from those of the fit.
+        drawn = stationary and bool(board.permanent) and not any(n in X for n in board.permanent)
+        markets, market = (None, 0 * panel.starts[1:]) if drawn else board.read_markets(first_rows)
+        equilibria = self._equilibria(markets)
+        space = equilibria[0].space
+        first = None if stationary else board.read(first_rows)[1]
         evidence = np.zeros((self.types.n, panel.n_units))
-        if not stationary:
-            first = space.read(X.iloc[panel.order[panel.starts[:-1]]])
-            if self.estimator.initial_state is not None:
-                evidence = np.array(
-                    [
-                        log_mass(strategies.stationary, space.positions(first))
-                        for strategies in equilibria
-                    ]
-                )
-        kinds = draw_rows(posterior_types(evidence, self.types.shares(theta))[0], rng)
-        simulator = MarketSimulator(equilibria, kinds, rng)
-        states, profiles = simulator.roll(first or simulator.stationary(), panel)
-        actions = space.own_labels[space.digits.T[profiles]]
-        y = pd.DataFrame(actions, X.index, self.outcomes(self.estimator._layout.outcomes))
-        return X.assign(**space.frame(states)), y
+        if first is not None and self.estimator.initial_state is not None:
+            states = space.seats(first.points)[0]
+            evidence = np.array([log_mass(one.stationary, states) for one in equilibria])
+        kinds = draw_rows(posterior_types(evidence, self.unit_shares(X, panel))[0], rng)
+        if drawn:
+            for m, weights in enumerate(self.estimator._layout.equilibrium["weights"]):
+                market[kinds == m] = rng.choice(len(weights), (kinds == m).sum(), p=weights)
+
+        simulator = MarketSimulator(equilibria, kinds, market, rng)
+        rolled, actions = simulator.roll(first or simulator.stationary(), panel)
+        names = outcome_columns(board.players, self.estimator._layout.outcomes)
+        y = {name: board.labels[j][actions[:, j]] for j, name in enumerate(names)}
+        columns = pd.DataFrame(board.frame(space.markets, rolled.points), X.index)
+        order = list(dict.fromkeys([*X.columns, *columns.columns]))
+        kept = X.drop(columns=[name for name in columns if name in X])
+        return pd.concat([kept, columns], axis=1)[order], pd.DataFrame(y, X.index)
 
 
 def game_engine(estimator: Any) -> Engine:

@@ -1,6 +1,6 @@
 """The players' flow payoffs, from the user's functions to compact arrays."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_memory
 from choicemodels.dynamic._errors import NonFinitePayoffError
-from choicemodels.dynamic._games._space import Beliefs, GameSpace
+from choicemodels.dynamic._games._spaces._base import Beliefs, GameSpace
+from choicemodels.dynamic._games._spaces._board import Columns
 from choicemodels.dynamic._space._description import GameDescription
 from choicemodels.numerics._differences import relative_steps
 from choicemodels.numerics._types import BoolArray, FloatArray
@@ -21,10 +22,10 @@ class Flows:
 
     Attributes
     ----------
-    direct : ndarray of shape (k, players, actions, states)
+    direct : ndarray of shape (k, roles, actions, states)
         The terms that do not depend on the rivals' actions.
     strategic : dict
-        The others, by (k, player), with the shape (points, own actions, rivals' profiles, lags).
+        The others, by (k, role), with the shape (points, own actions, cases, lags).
         They have length one for the points and for the lags where they do not depend on those.
     """
 
@@ -60,52 +61,53 @@ class Flows:
 class GamePayoffs:
     """A game's functions on its grid. ``columns`` replaces the values of some state variables.
 
-    The functions see arrays that broadcast to the shape (points, rivals' profiles, lags).
+    The functions see arrays that broadcast to the shape (points, cases, lags), in which a
+    case is something that the rivals can do.
 
     Attributes
     ----------
-    mask : ndarray of shape (players, actions, states)
+    mask : ndarray of shape (roles, actions, states)
         ``-inf`` where an action is unavailable, else zero.
     """
 
     def __init__(
-        self,
-        model: GameDescription,
-        space: GameSpace,
-        columns: Mapping[str, np.ndarray] | None = None,
+        self, model: GameDescription, space: GameSpace, columns: Columns | None = None
     ) -> None:
         self.model = model
         self.space = space
         self.linear = model.utility is None
-        self.shape = (space.n_points, space.profiles.shape[2], space.n_lags)
-        self.columns = {}
-        for name, values in (space.columns() if columns is None else columns).items():
-            table = np.asarray(values).reshape(space.n_points, 1, space.n_lags)
-            self.columns[name] = np.array(table[:1] if name in space.lag_names else table[..., :1])
-            self.columns[name].flags.writeable = False
-        self.mask = np.zeros(space.by_player)
-        if model.available is not None:
-            for j, a, (s, action, _, player) in self._situations():
-                allowed = self._array(model.available(s, action, player), "available")
-                self.mask[j, a] = np.where(self._by_state(allowed) != 0, 0.0, -np.inf)
-            for player, mask in zip(space.players, self.mask, strict=True):
-                if (stuck := mask.max(axis=0) < 0).any():
-                    raise ValueError(
-                        f"No action is available to {player!r} in the state "
-                        f"{self._describe(stuck)}. Every state of the grid needs one, even if it "
-                        "is never reached."
-                    )
+        self.shape = space.table_shape
+        self._by_role = list(space.situations(space.columns() if columns is None else columns))
+        for situation in self._by_role:
+            for values in situation.s.values():
+                values.flags.writeable = False
+        self.mask = self._availability()
         if self.linear:
             self._features = self._tabulate(model.features, model.parameter_names, "The feature")
 
     def _situations(self) -> Iterator[tuple[int, int, tuple[Any, ...]]]:
-        """Yield each player's and action's positions, and the arguments of the user's function."""
-        space = self.space
-        for j, player in enumerate(space.players):
-            labels = space.own_labels[space.digits[:, space.profiles[j, 0]]][:, None, :, None]
-            for a, action in enumerate(space.own_actions):
-                rivals = {p: labels[k].copy() for k, p in enumerate(space.players) if k != j}
-                yield j, a, (dict(self.columns), action, rivals, player)
+        """Yield each role's and action's positions, and the arguments of the user's function."""
+        for j, (s, rivals, player) in enumerate(self._by_role):
+            for a, action in enumerate(self.space.board.actions[j]):
+                copies = {rival: actions.copy() for rival, actions in rivals.items()}
+                yield j, a, (dict(s), action, copies, player)
+
+    def _availability(self) -> FloatArray:
+        mask = np.zeros(self.space.by_role)
+        mask[~self.space.board.real[: len(mask)]] = -np.inf
+        if self.model.available is None:
+            return mask
+        for j, a, (s, action, _, player) in self._situations():
+            allowed = self._array(self.model.available(s, action, player), "available")
+            mask[j, a] = np.where(self._by_state(allowed) != 0, 0.0, -np.inf)
+        for situation, own in zip(self._by_role, mask, strict=True):
+            if (stuck := own.max(axis=0) < 0).any():
+                raise ValueError(
+                    f"No action is available to {situation.player!r} in the state "
+                    f"{self._describe(stuck)}. Every state of the grid needs one, even if it is "
+                    "never reached."
+                )
+        return mask
 
     def _describe(self, where: BoolArray) -> str:
         columns = self.space.columns().items()
@@ -131,30 +133,30 @@ class GamePayoffs:
         bad = ~np.isfinite(array)
         if not bad.any():
             return array
-        where = (self._by_state(np.sum(1.0 * bad, axis=1, keepdims=True)) > 0) & (
-            self.mask[j, a] == 0
-        )
+        in_some_case = self._by_state(1.0 * bad.any(axis=1, keepdims=True)) > 0
+        where = in_some_case & (self.mask[j, a] == 0)
         if where.any():
             raise NonFinitePayoffError(
-                f"{what} is not finite for the action {self.space.own_actions[a]!r} of "
-                f"{self.space.players[j]!r} in the state {self._describe(where)}. Mend the "
+                f"{what} is not finite for the action {self.space.board.actions[j][a]!r} of "
+                f"{self.space.board.players[j]!r} in the state {self._describe(where)}. Mend the "
                 "function, or rule the action out with available=."
             )
         return np.where(bad, 0.0, array)
 
-    def _tabulate(self, function: Callable[..., Any], names: Any, what: str) -> Flows:
+    def _tabulate(self, function: Callable[..., Any], names: Sequence[str], what: str) -> Flows:
         position = {name: k for k, name in enumerate(names)}
-        direct = np.zeros((len(names), *self.space.by_player))
+        direct = np.zeros((len(names), *self.space.by_role))
         parts: dict[tuple[int, int], dict[int, FloatArray]] = {}
         for j, a, arguments in self._situations():
             with np.errstate(all="ignore"):
                 terms = function(*arguments)
             for name, values in terms.items():
                 array = self._finite(values, j, a, f"{what} {name!r}" if name else what)
-                if (array == array[:, :1]).all():
+                if (array == array[:, :1]).all():  # The rivals' actions do not matter.
                     direct[position[name], j, a] = self._by_state(array)
                 else:
                     parts.setdefault((position[name], j), {})[a] = array
+        # Each table is as small as the largest of its actions' arrays allows.
         strategic: dict[tuple[int, int], FloatArray] = {}
         for key, arrays in parts.items():
             points, rivals, lags = np.broadcast_shapes(*(x.shape for x in arrays.values()))

@@ -5,30 +5,61 @@ from collections.abc import Sequence
 import numpy as np
 
 from choicemodels.dynamic._games._equilibrium import Strategies
+from choicemodels.dynamic._games._spaces._board import LagVariable, RuleVariable, Variable
 from choicemodels.dynamic._policy._simulation import Simulator, draw_rows
 from choicemodels.dynamic._space._product import Observed
 from choicemodels.numerics._types import IntArray
 
 
 class MarketSimulator(Simulator):
-    """Draws a profile of actions where a single agent's simulator draws an action."""
+    """Draws an action for each player. ``markets`` holds each unit's position among the markets."""
 
     def __init__(
-        self, equilibria: Sequence[Strategies], kinds: IntArray, rng: np.random.Generator
+        self,
+        equilibria: Sequence[Strategies],
+        kinds: IntArray,
+        markets: IntArray,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__(kinds, rng)
         self.equilibria = equilibria
-        self.space = equilibria[0].game.space
+        self.markets = markets
+        self.space = space = equilibria[0].space
+        self.action_shape = space.role_of.shape
         self._p = np.stack([one.probabilities for one in equilibria], axis=2)
+        self._axes = {n: v.axis(space.points.learned) for n, v in space.board.variables.items()}
 
     def stationary(self) -> Observed:
-        return self.space.states_at(self._draw_positions(self.equilibria))
+        n_markets = self.space.markets.size
+        flat = np.empty(len(self.kinds), dtype=np.int64)
+        for m, equilibrium in enumerate(self.equilibria):
+            # Each market's states have a mass of one, so market i takes up (i, i + 1).
+            cumulative = np.cumsum(equilibrium.stationary)
+            cumulative *= n_markets / cumulative[-1]
+            mine = self.markets[self.kinds == m]
+            drawn = np.searchsorted(cumulative, mine + self.rng.random(len(mine)), side="right")
+            width = len(cumulative) // n_markets
+            flat[self.kinds == m] = np.clip(drawn, mine * width, (mine + 1) * width - 1)
+        return Observed(np.zeros_like(flat), self.space.states_at(flat, self.rng))
 
     def _choose(self, state: Observed, kinds: IntArray) -> IntArray:
-        positions = self.space.positions(state)
-        own = [draw_rows(p[:, kinds, positions], self.rng) for p in self._p]
-        return np.ravel_multi_index(own, (self.space.n_own,) * self.space.n_players)
+        pairs = zip(self.space.role_of, self.space.seats(state.points), strict=True)
+        own = [draw_rows(self._p[role][:, kinds, seat], self.rng) for role, seat in pairs]
+        return np.column_stack(own)
 
     def _next(self, state: Observed, action: IntArray) -> Observed:
-        points = self.space.draw_next(state.points, action, self.rng)
-        return Observed(action % self.space.n_lags, points)
+        if not len(action):
+            return state
+        variables = self.space.board.variables.items()
+        moved = {name: self._move(v, state, v.seen(action.T)) for name, v in variables}
+        return Observed(state.lag, state.points | moved)
+
+    def _move(self, variable: Variable, state: Observed, action: IntArray) -> IntArray:
+        if isinstance(variable, LagVariable):
+            return action
+        if not isinstance(variable, RuleVariable):
+            return self._axes[variable.name].draw(state.points[variable.name], action, self.rng)
+        s = self.space.board.frame(self.space.markets, state.points)
+        positions, chances = variable.outcomes(s)
+        rows = np.arange(len(action))
+        return np.asarray(positions[action, rows, draw_rows(chances[action, rows].T, self.rng)])

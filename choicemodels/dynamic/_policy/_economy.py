@@ -1,7 +1,7 @@
 """What the counterfactuals ask of a fitted model. Agents and games each write an `Economy`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -64,6 +64,14 @@ class Economy(ABC, Generic[Utility, Policy]):
     @abstractmethod
     def advance(self, solution: Policy, mass: FloatArray) -> FloatArray:
         """Return next period's mass on the states. Those who leave are not in it."""
+
+    def by_player_at(self, rows: pd.DataFrame) -> tuple["Economy", sparse.csr_array]:
+        """Like `at`, for results in which each player starts from its own place in the rows."""
+        return self.at(rows)
+
+    def outcome(self, evaluate: Callable[[Mapping[str, np.ndarray]], FloatArray]) -> FloatArray:
+        """Return a function of the user's columns at every state."""
+        return evaluate(self.space.columns())
 
     def allowing(self, scenario: Scenario) -> "Economy":
         """Return an economy that also has the states which a change puts within reach."""

@@ -26,6 +26,8 @@ from choicemodels.numerics._types import FloatArray
 class Forecast(Statistic):
     """The shares of the actions, or the mean of an outcome, in each period."""
 
+    by_player = True
+
     def __init__(
         self,
         economy: Economy,
@@ -44,7 +46,9 @@ class Forecast(Statistic):
         self.by_type = by_type
         self.difference = difference
         self._columns = {} if outcome is None else self.economy.space.columns()
-        self._outcome = None if outcome is None else _evaluate_outcome(outcome, self._columns)
+        self._outcome = None
+        if outcome is not None:
+            self._outcome = self.economy.outcome(partial(_evaluate_outcome, outcome))
 
     def compute(self, theta: FloatArray) -> FloatArray:
         before = self.before(theta)

@@ -18,7 +18,12 @@ def draw_rows(p: FloatArray, rng: np.random.Generator) -> IntArray:
 
 
 class Simulator(ABC):
-    """Units of known types, which choose and move. ``kinds`` holds each unit's type."""
+    """Units of known types, which choose and move. ``kinds`` holds each unit's type.
+
+    ``action_shape`` is that of one unit's choice: in a game, an action for each player.
+    """
+
+    action_shape: tuple[int, ...] = ()
 
     def __init__(self, kinds: IntArray, rng: np.random.Generator) -> None:
         self.kinds = kinds
@@ -51,7 +56,7 @@ class Simulator(ABC):
         elapsed = panel.time - first[panel.unit]
         length = panel.time[panel.starts[1:] - 1] - first
         out = state.take(panel.unit_of_row)
-        actions = np.empty(len(elapsed), dtype=np.int64)
+        actions = np.empty((len(elapsed), *self.action_shape), dtype=np.int64)
         units = np.arange(panel.n_units)
         row = panel.starts[:-1].copy()
         for period in range(length.max() + 1):

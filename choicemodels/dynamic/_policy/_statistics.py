@@ -26,15 +26,19 @@ _STEP = 1e-4
 class Comparison:
     """The solutions before and after a change, for each type.
 
-    ``origin`` holds the rows from which the units start, where that matters.
+    ``origin`` holds the rows from which the units start, where that matters. With ``by_player``
+    the players of a symmetric game are followed separately from there.
     """
+
+    by_player = False
 
     def __init__(
         self, economy: Economy, scenario: Scenario, origin: Population | None = None
     ) -> None:
         economy = economy.allowing(scenario)
         if origin is not None:
-            economy, self._placed = economy.at(origin.rows)
+            at = economy.by_player_at if self.by_player else economy.at
+            economy, self._placed = at(origin.rows)
         self.origin = origin
         self.economy = economy
         self.scenario = scenario

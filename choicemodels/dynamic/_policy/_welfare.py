@@ -54,6 +54,7 @@ class Compensation(Statistic):
         money: Money,
         by_type: bool,
     ) -> None:
+        self.by_player = not long
         super().__init__(economy, scenario, origin)
         self.long = long
         self.groups = groups

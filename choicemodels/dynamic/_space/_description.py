@@ -47,6 +47,12 @@ class Description(Frozen):
 
 
 class GameDescription(Description):
-    """A description with several decision makers."""
+    """A description with several decision makers, whose ``actions`` may be a dict by player.
+
+    ``_paired`` is true if a symmetric game's payoffs depend on which rival, by its own state,
+    takes which action.
+    """
 
     players: tuple[str, ...]
+    symmetric: bool = False
+    _paired: bool = False

@@ -18,9 +18,14 @@ from choicemodels.dynamic._estimation._plan import Plan
 from choicemodels.dynamic._estimation._search import Method, Verdict, verdict
 from choicemodels.dynamic._estimation._starts import FirstStage
 from choicemodels.dynamic._estimation._updates import BeliefUpdate
-from choicemodels.dynamic._games._data import GameData
-from choicemodels.dynamic._games._first_stage import GameFirstStage
-from choicemodels.dynamic._games._mappings import BellmanValuation, Efficient, GameEquations
+from choicemodels.dynamic._games._fitting._data import GameData
+from choicemodels.dynamic._games._fitting._first_stage import GameFirstStage
+from choicemodels.dynamic._games._fitting._mappings import (
+    BellmanValuation,
+    Efficient,
+    GameEquations,
+)
+from choicemodels.dynamic._games._selection import Selection
 
 _ERRORS = ("distance", "residual", "inner_residual")
 # EPL is a Newton method, and wanders from probabilities further than this from a best response.
@@ -35,22 +40,23 @@ class NestedPseudoLikelihood(Method):
     keeps_equations = True
     mapping = "policy"
 
-    def __init__(self, data: GameData) -> None:
+    def __init__(self, data: GameData, earlier: Selection | None) -> None:
         self.data = data
+        self.earlier = earlier
         self.choices = data.choices
 
     def label(self, init: str) -> str:
         return "NPL, policy valuation mapping"
 
     def first_stage(self, plan: Plan, solver: InnerSolver, init: str) -> FirstStage:
-        return GameFirstStage(self.data, plan, solver, init)
+        return GameFirstStage(self.data, plan, solver, init, self.earlier)
 
     def run(self, loop: Loop) -> Verdict:
         converged = loop.iterate(self._last_stage(loop.plan))
         return verdict(loop, converged, self._advice(loop))
 
     def _stage(self, plan: Plan, mapping: str, limits: Mapping[str, float], until: int) -> Stage:
-        stable = mapping == "epl" or self.data.game.space.n_players == 1
+        stable = mapping == "epl" or len(self.data.game.model.players) == 1
         rule = "plain" if stable and plan.update == "auto" else plan.update
         update = BeliefUpdate(rule, damps_parameters=mapping == "epl")
         return Stage(update, limits, until, inner_tol=plan.accuracy, labels={"mapping": mapping})
@@ -98,8 +104,8 @@ class EfficientPseudoLikelihood(NestedPseudoLikelihood):
 
     mapping = "epl"
 
-    def __init__(self, data: GameData, npl_first: bool) -> None:
-        super().__init__(data)
+    def __init__(self, data: GameData, earlier: Selection | None, npl_first: bool) -> None:
+        super().__init__(data, earlier)
         self.npl_first = npl_first
 
     def label(self, init: str) -> str:

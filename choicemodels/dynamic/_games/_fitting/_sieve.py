@@ -1,42 +1,35 @@
 """A game's first-stage choice probabilities, which do not use its payoffs."""
 
 import numpy as np
+import pandas as pd
 
 from choicemodels.dynamic._estimation._mixture import Mixture
 from choicemodels.dynamic._estimation._partition import RIDGE
 from choicemodels.dynamic._estimation._types import Types
-from choicemodels.dynamic._games._data import GameData
-from choicemodels.dynamic._games._space import GameSpace
+from choicemodels.dynamic._games._fitting._data import GameData
+from choicemodels.dynamic._games._spaces._base import GameSpace
 from choicemodels.numerics._types import FloatArray
 
 
 def _basis(space: GameSpace, quadratic: bool) -> FloatArray:
-    """Return a logit's terms, with the shape (terms, players, actions, states).
+    """Return a logit's terms, with the shape (terms, roles, actions, states).
 
-    Each player has an intercept and slopes in the state variables. The players share the effects
-    of their own last action and of the number of rivals who took each.
+    Each role has an intercept and slopes in the state variables, for every action but the first.
     """
-    states = space.states_at(np.arange(space.size))
+    columns, shared = space.regressors()
     rows = []
-    for name, position in states.points.items():
-        values = space.axes[name].columns(position)[name]
-        values = values if values.dtype.kind in "iuf" else position
-        rows += [(values - values.mean()) / values.std()] if values.std() > 0 else []
+    for values in columns.values():
+        numbers = values if values.dtype.kind in "iuf" else pd.factorize(values)[0]
+        if numbers.std() > 0:
+            rows.append((numbers - numbers.mean()) / numbers.std())
     x = np.array(rows).reshape(len(rows), space.size)
     if quadratic:
         i, j = np.triu_indices(len(x))
         x = np.vstack([x, x[i] * x[j]])
     x = np.vstack([np.ones(space.size), x])
-    terms = [
-        np.einsum("ij,kx->ikjx", np.eye(space.n_players), x).reshape(-1, *space.by_player[::2])
-    ]
-    if space.lag_names:
-        own = 1.0 * (space.digits[:, states.lag] == np.arange(1, space.n_own)[:, None, None])
-        terms.append(own)
-        if space.n_players > 1:
-            terms.append(own.sum(axis=1, keepdims=True) - own)
-    basis = np.einsum("ab,kjx->akjbx", np.eye(space.n_own)[1:], np.concatenate(terms))
-    return basis.reshape(-1, *space.by_player)
+    own = np.einsum("ij,kx->ikjx", np.eye(space.n_roles), x).reshape(-1, *shared.shape[1:])
+    basis = np.einsum("ab,kjx->akjbx", np.eye(space.n_own)[1:], np.concatenate([own, shared]))
+    return basis.reshape(-1, *space.by_role)
 
 
 def first_stage_probabilities(data: GameData, weights: FloatArray, method: str) -> FloatArray:

@@ -15,17 +15,12 @@ from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._errors import NoEquilibriumError
 from choicemodels.dynamic._estimation._equations import StrategicEquations
 from choicemodels.dynamic._estimation._logit import LinearValues
-from choicemodels.dynamic._games._data import GameData
-from choicemodels.dynamic._games._equilibrium import (
-    Game,
-    Response,
-    Strategies,
-    continued,
-    relative,
-    sizes,
-)
-from choicemodels.dynamic._games._space import Beliefs
-from choicemodels.numerics._fixed_point import Affine, FixedPoint, Product, Solved
+from choicemodels.dynamic._games._equilibrium import Response, Strategies, continued
+from choicemodels.dynamic._games._fitting._data import GameData
+from choicemodels.dynamic._games._rules import Game, sizes
+from choicemodels.dynamic._games._spaces._base import Beliefs
+from choicemodels.dynamic._games._spaces._markets import ByMarket, MarketAffine
+from choicemodels.numerics._fixed_point import Product, Solved
 from choicemodels.numerics._types import FloatArray
 
 # Undamped, the reactions within a period are near singular where a state has several equilibria.
@@ -39,9 +34,9 @@ class GameEquations(StrategicEquations):
     ----------
     theta : ndarray
         Its parameters.
-    p, values : ndarray of shape (players, actions, states)
+    p, values : ndarray of shape (roles, actions, states)
         The probabilities that the players expect, and the choice values at ``theta``.
-    slopes : ndarray of shape (parameters, players, actions, states)
+    slopes : ndarray of shape (parameters, roles, actions, states)
         The derivatives of ``values``.
     """
 
@@ -51,6 +46,7 @@ class GameEquations(StrategicEquations):
     def __init__(self, data: GameData, theta: FloatArray, p: FloatArray) -> None:
         self.data = data
         self.game = data.game
+        self.space = data.game.space
         self.theta = theta
         self.p = p
 
@@ -74,7 +70,7 @@ class GameEquations(StrategicEquations):
     def log_likelihood(self, tol: float) -> FloatArray:
         """Use the equilibrium that the current values lead to; ``-inf`` if there is none."""
         utility = self.game.payoffs.utility(self.theta)
-        start = Strategies(self.game, utility, relative(self.values.copy()))
+        start = Strategies(self.game, utility, self.space.relative(self.values))
         try:
             return self.data.log_likelihood(continued(start, utility)[0])
         except NoEquilibriumError:
@@ -86,9 +82,8 @@ class PolicyValuation(GameEquations):
 
     def __init__(self, data: GameData, theta: FloatArray, p: FloatArray) -> None:
         super().__init__(data, theta, p)
-        game = data.game
-        # The present value of each feature for each player, and last of the utility.
-        self.present: FloatArray = np.zeros((len(theta) + 1, game.space.n_players, game.space.size))
+        # The present value of each feature for each role, and last of the utility.
+        self.present: FloatArray = np.zeros((len(theta) + 1, self.space.n_roles, self.space.size))
 
     def _flows(self, beliefs: Beliefs) -> FloatArray:
         payoffs = self.game.payoffs
@@ -98,20 +93,23 @@ class PolicyValuation(GameEquations):
         return np.concatenate([terms, payoffs.utility(self.theta).expected(beliefs)])
 
     def _finish(self, beliefs: Beliefs, flows: FloatArray) -> None:
-        flows += beliefs.continuation(self.game.discount * self.present)
+        flows += self.game.continuation(beliefs, self.present)
         self.slopes = flows[:-1]
         self.values = flows[-1]
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
-        beliefs = Beliefs(self.game.space, self.p)
+        beliefs = self.space.beliefs(self.p)
         flows = self._flows(beliefs)
+        if not self.game.discount:
+            self._finish(beliefs, flows)
+            return []
         mean = np.einsum("jax,kjax->kjx", self.p, flows)
         mean[-1] -= np.einsum("jax,jax->jx", self.p, np.log(np.maximum(self.p, 1e-300)))
         used = mean.any(axis=2)
         equation = self.game.valuation(beliefs, mean[used])
-        solved = solver.run(equation, self.present[used], full=full, tol=tol)
+        solved = solver.run(equation, self.space.to_rows(self.present[used]), full=full, tol=tol)
         self.present = np.zeros_like(mean)
-        self.present[used] = solved.x
+        self.present[used] = self.space.from_rows(solved.x)
         self._finish(beliefs, flows)
         return [solved]
 
@@ -128,38 +126,39 @@ class PolicyValuation(GameEquations):
         return other
 
 
-class _BestResponses(FixedPoint):
-    """Every player's Bellman equation against fixed beliefs, as one system."""
+class _BestResponses(ByMarket):
+    """Every role's Bellman equation against fixed beliefs, as one system in each market."""
 
     linear = False
 
     def __init__(self, game: Game, beliefs: Beliefs, flow: FloatArray) -> None:
         self.game = game
+        self.space = space = game.space
         self.beliefs = beliefs
         self.flow = flow
-        self.size = flow[:, 0].size
-        self.cost = game.space.n_players * game.cost
+        self.n_markets = space.markets.size
+        self.size = flow[:, 0].size // self.n_markets
+        self.cost = space.n_roles * space.cost / self.n_markets
 
     def _ahead(self, rows: FloatArray) -> FloatArray:
-        values = rows.reshape(len(rows), self.game.space.n_players, -1)
-        return self.beliefs.continuation(self.game.discount * values)
+        return self.game.continuation(self.beliefs, self.space.from_rows(rows, self.space.n_roles))
+
+    def centred(self, values: FloatArray) -> FloatArray:
+        """Return (k, roles, states) as the solver's rows, less each role's mean in each market."""
+        return self.space.to_rows(self.space.relative(values[:, :, None]))
 
     def logit(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         return self.game.logit(self.flow + self._ahead(x)[0])
 
     def residual(self, x: FloatArray) -> FloatArray:
-        return _centred(self.logit(x)[1][None]) - x
+        return self.centred(self.logit(x)[1][None]) - x
 
     def under(self, p: FloatArray) -> Product:
         """Return the discounted transition of each player who plays ``p`` against the beliefs."""
-        return lambda rows: _centred(np.einsum("jax,kjax->kjx", p, self._ahead(rows)))
+        return lambda rows: self.centred(np.einsum("jax,kjax->kjx", p, self._ahead(rows)))
 
     def jacobian(self, x: FloatArray) -> Product:
         return self.under(self.logit(x)[0])
-
-
-def _centred(values: FloatArray) -> FloatArray:
-    return (values - values.mean(axis=2, keepdims=True)).reshape(len(values), -1)
 
 
 class BellmanValuation(PolicyValuation):
@@ -174,17 +173,20 @@ class BellmanValuation(PolicyValuation):
         self.present = start.present
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
-        beliefs = Beliefs(self.game.space, self.p)
-        present = self.present
+        beliefs = self.space.beliefs(self.p)
+        space = self.space
         flows = self._flows(beliefs)
         bellman = _BestResponses(self.game, beliefs, flows[-1])
-        values = solver.run(bellman, present[-1].reshape(1, -1), full=full, tol=tol)
+        values = solver.run(bellman, space.to_rows(self.present[-1:]), full=full, tol=tol)
         best = bellman.logit(values.x)[0]
         mean = np.einsum("jax,kjax->kjx", best, flows[:-1])
-        scale = sizes(mean.reshape(len(mean), -1))
-        equation = Affine(_centred(mean), bellman.under(best), bellman.cost, scale)
-        slopes = solver.run(equation, present[:-1].reshape(len(mean), -1), full=full, tol=tol)
-        self.present = np.vstack([slopes.x, values.x]).reshape(present.shape)
+        scale = sizes(space.to_rows(mean))
+        cost = space.n_roles * space.cost
+        equation = MarketAffine(
+            bellman.centred(mean), bellman.under(best), cost, scale, bellman.n_markets
+        )
+        slopes = solver.run(equation, space.to_rows(self.present[:-1]), full=full, tol=tol)
+        self.present = space.from_rows(np.vstack([slopes.x, values.x]), space.n_roles)
         self._finish(beliefs, flows)
         return [values, slopes]
 
@@ -194,7 +196,7 @@ class Efficient(GameEquations):
 
     def __init__(self, start: GameEquations) -> None:
         super().__init__(start.data, start.theta, start.p)
-        self.slopes = relative(start.slopes.copy())
+        self.slopes = self.space.relative(start.slopes)
         self._point = self.game.values_of(self.game.payoffs.utility(self.theta), self.p)
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
@@ -204,10 +206,10 @@ class Efficient(GameEquations):
             [payoffs.terms(self.theta).expected(strategies.beliefs), strategies.gap[None]]
         )
         equation = Response(strategies, flows)
-        equation.scale[-1] = 1.0
-        start = np.concatenate([self.slopes, np.zeros_like(flows[:1])]).reshape(len(flows), -1)
-        solved = solver.run(equation, start, full=full, tol=tol)
-        columns = solved.x.reshape(flows.shape)
+        equation.scale[-equation.n_markets :] = 1.0  # The gap is in units of payoff.
+        start = np.concatenate([self.slopes, np.zeros_like(flows[:1])])
+        solved = solver.run(equation, self.space.to_rows(start), full=full, tol=tol)
+        columns = equation.unknowns(solved.x)
         self.slopes = columns[:-1]
         self.values = self._point + columns[-1]
         return [solved]

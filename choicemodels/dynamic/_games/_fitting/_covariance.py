@@ -7,6 +7,8 @@ information: Theorem 2 of Chen, Kasahara and Shimotsu (2026) puts the latter in 
 """
 
 import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +16,20 @@ from choicemodels.core._covariance import NotAMaximumError
 from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._estimation._logit import LinearValues
 from choicemodels.dynamic._estimation._mixture import Mixture
+from choicemodels.dynamic._estimation._sample import ValueChanges
 from choicemodels.dynamic._estimation._search import Outcome
 from choicemodels.dynamic._estimation._types import Types
-from choicemodels.dynamic._games._data import GameData
-from choicemodels.dynamic._games._equilibrium import Response, Strategies, follow, relative
-from choicemodels.dynamic._games._mappings import PolicyValuation
+from choicemodels.dynamic._games._equilibrium import Response, Strategies, follow
+from choicemodels.dynamic._games._fitting._data import GameData
+from choicemodels.dynamic._games._fitting._mappings import PolicyValuation
+from choicemodels.dynamic._games._spaces._base import GameLongRun
+from choicemodels.dynamic._space._long_run import log_mass
 from choicemodels.numerics._differences import jacobian
 from choicemodels.numerics._fixed_point import solve
 from choicemodels.numerics._types import FloatArray
+
+# Changes in the transitions are solved together, up to this many unknowns.
+_BATCH = 2**20
 
 
 def equilibrium_slopes(
@@ -31,10 +39,11 @@ def equilibrium_slopes(
     equation = Response(
         strategies, strategies.game.payoffs.terms(theta).expected(strategies.beliefs)
     )
-    solved = solve(equation, relative(start.copy()).reshape(len(theta), -1), "gmres", None, tol)
+    space = strategies.space
+    solved = solve(equation, space.to_rows(space.relative(start)), "gmres", None, tol)
     if not solved.after <= 100 * tol:
         raise NotAMaximumError
-    return solved.x.reshape(start.shape)
+    return equation.unknowns(solved.x)
 
 
 def expected_derivative(fit: Outcome, data: GameData, equilibria: list[Strategies]) -> FloatArray:
@@ -88,3 +97,37 @@ def observed_derivative(fit: Outcome, data: GameData, equilibria: list[Strategie
         return fit.mixture.evaluate(linear_values, theta).at.gradient
 
     return -jacobian(gradient, fit.theta, fit.mixture.box, step=1e-4)
+
+
+def response_to_transitions(
+    data: GameData, equilibrium: Strategies, transitions: Sequence[Mapping[str, Any]]
+) -> ValueChanges:
+    """Return how an equilibrium moves under each of some slightly different transitions.
+
+    They change the continuation values at once, and `Response` adds all the players' reactions.
+    """
+    game = equilibrium.game
+    surplus = equilibrium.surplus[None]
+    before = game.continuation(equilibrium.beliefs, surplus)
+    batch = max(1, _BATCH // equilibrium.gap.size)
+    values = []
+    firsts = []
+    for start in range(0, len(transitions), batch):
+        spaces = [game.space_under(learned) for learned in transitions[start : start + batch]]
+        after = [game.continuation(s.beliefs(equilibrium.probabilities), surplus) for s in spaces]
+        equation = Response(equilibrium, np.concatenate(after) - before)
+        solved = solve(equation, equation.constant, "gmres", None, 1e-4)
+        if not solved.after <= 1e-2:
+            raise NotAMaximumError
+        changes = equation.unknowns(solved.x)
+        values.append(data.at_cells(changes))
+        if data.first is not None:
+            for space, change in zip(spaces, changes, strict=True):
+                beliefs = space.beliefs(game.logit(equilibrium.choice_values + change)[0])
+                mass = GameLongRun(beliefs).reached(equilibrium.stationary)
+                firsts.append(log_mass(mass, data.first))
+    if data.first is None:
+        return ValueChanges(np.concatenate(values, axis=2))
+    with np.errstate(invalid="ignore"):  # A type may rule out some units' first states.
+        first = np.array(firsts) - log_mass(equilibrium.stationary, data.first)
+    return ValueChanges(np.concatenate(values, axis=2), np.where(np.isfinite(first), first, 0.0).T)

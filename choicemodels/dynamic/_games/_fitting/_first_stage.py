@@ -10,30 +10,41 @@ from choicemodels.dynamic._estimation._mixture import Mixture
 from choicemodels.dynamic._estimation._partition import RIDGE
 from choicemodels.dynamic._estimation._plan import Plan
 from choicemodels.dynamic._estimation._starts import FirstStage, Guess
-from choicemodels.dynamic._games._data import GameData
 from choicemodels.dynamic._games._equilibrium import Strategies, continued
-from choicemodels.dynamic._games._mappings import PolicyValuation
-from choicemodels.dynamic._games._sieve import first_stage_probabilities
-from choicemodels.dynamic._games._space import Beliefs
+from choicemodels.dynamic._games._fitting._data import GameData
+from choicemodels.dynamic._games._fitting._mappings import PolicyValuation
+from choicemodels.dynamic._games._fitting._sieve import first_stage_probabilities
+from choicemodels.dynamic._games._selection import Selection
 from choicemodels.numerics._types import FloatArray
 
 
 class GameFirstStage(FirstStage):
-    """Starts every type with policy valuation, whatever mapping follows."""
+    """Starts every type with policy valuation, whatever mapping follows.
+
+    In a refit, ``earlier`` holds the equilibria of the fit that asked for it.
+    """
 
     _pooled: list[PolicyValuation]
 
-    def __init__(self, data: GameData, plan: Plan, solver: InnerSolver, init: str) -> None:
+    def __init__(
+        self, data: GameData, plan: Plan, solver: InnerSolver, init: str, earlier: Selection | None
+    ) -> None:
         super().__init__(plan, solver, init)
         self.data = data
         self.game = data.game
+        self.earlier = earlier
 
     def at(self, theta: FloatArray) -> tuple[Guess, LinearValues]:
-        """Start each type in the equilibrium that the data's probabilities lead to."""
+        """Start each type in the equilibrium that the earlier fit or the data lead to."""
         types = self.plan.types
-        p = first_stage_probabilities(self.data, self.plan.weights, self.init)
+        if self.earlier is None:
+            policies = [
+                first_stage_probabilities(self.data, self.plan.weights, self.init)
+            ] * types.n
+        else:
+            policies = [self.earlier.fitted(m).probabilities for m in range(types.n)]
         equations = []
-        for own in theta[types.index]:
+        for own, p in zip(theta[types.index], policies, strict=True):
             beliefs = p if types.n == 1 else self._equilibrium_near(p, own)
             equations.append(PolicyValuation(self.data, own, beliefs))
             linear = self._value(equations[-1])
@@ -44,7 +55,7 @@ class GameFirstStage(FirstStage):
         game = self.game
         p = first_stage_probabilities(self.data, plan.weights, self.init)
         theta = plan.pooled_start(game.model._start)
-        flows = game.payoffs.terms(theta).expected(Beliefs(game.space, p))
+        flows = game.payoffs.terms(theta).expected(game.space.beliefs(p))
         mixture = plan.pooled_mixture(self.data.choice_values(theta, 0 * p, flows))
         theta, self._pooled, linear_values = self._two_step(mixture, theta, [p], plan.one_group)
         return theta, linear_values[0]
@@ -71,7 +82,7 @@ class GameFirstStage(FirstStage):
     def _equilibrium_near(self, p: FloatArray, theta: FloatArray) -> FloatArray:
         """Return the probabilities of the equilibrium that ``p`` leads to; ``p`` if none."""
         utility = self.game.payoffs.utility(theta)
-        start = Strategies(self.game, utility, self.game.values_of(utility, p))
+        start = Strategies.playing(self.game, utility, p)
         try:
             return continued(start, utility)[0].probabilities
         except NoEquilibriumError:
