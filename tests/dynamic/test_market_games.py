@@ -138,7 +138,7 @@ def test_new_markets_are_solved_also_after_loading(tmp_path):
     new = X[:20].assign(wealth=2.5)
     expected = EMNPL.from_params(fit.params_, markets_game([2.5, 3.0]), **PANEL).predict_proba(new)
     cm.save(fit, tmp_path / "fit")
-    loaded = cm.load(tmp_path / "fit", trusted=True)
+    loaded = cm.load(tmp_path / "fit", functions={"features": _features})
     for model in (fit, loaded):
         assert_allclose(model.predict_proba(new), expected, atol=1e-9)
     drawn = loaded.simulate(n_units=3000, random_state=0)[0]
