@@ -15,10 +15,8 @@ import numpy as np
 from choicemodels.core._covariance import NotAMaximumError
 from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._estimation._logit import LinearValues
-from choicemodels.dynamic._estimation._mixture import Mixture
 from choicemodels.dynamic._estimation._sample import ValueChanges
 from choicemodels.dynamic._estimation._search import Outcome
-from choicemodels.dynamic._estimation._types import Types
 from choicemodels.dynamic._games._equilibrium import Response, Strategies, follow
 from choicemodels.dynamic._games._fitting._data import GameData
 from choicemodels.dynamic._games._fitting._mappings import PolicyValuation
@@ -49,25 +47,17 @@ def equilibrium_slopes(
 def expected_derivative(fit: Outcome, data: GameData, equilibria: list[Strategies]) -> FloatArray:
     """Return minus the derivative of NPL's ``g``, without the terms whose expectation is zero.
 
-    That is the cross information of a mixture whose logits have both kinds of slopes.
+    That is the cross information between the logits' slopes and the equilibrium's own.
     """
-    types = fit.mixture.types
-    k = len(fit.mixture.types.names)
-    common = [str(j) for j in range(2 * k) if types.n > 1 and not types.own[j % k]]
-    both = Types([str(j) for j in range(2 * k)], types.n, common)
-    linear_values = []
-    for mapping, strategies in zip(fit.equations, equilibria, strict=True):
-        total = equilibrium_slopes(strategies, mapping.theta, mapping.slopes, 1e-4)
-        slopes = np.concatenate([mapping.slopes, total])
-        linear_values.append(data.linear_values(np.zeros(2 * k), strategies.choice_values, slopes))
-    theta = np.zeros(len(both.parameters))
-    theta[both.share_index] = fit.theta[types.share_index]
-    mixture = Mixture(both, data.choices, fit.mixture.weights, theta == theta, linear_values[0])
-    rows, columns = np.empty((2, len(fit.theta)), dtype=np.intp)
-    rows[types.index] = both.index[:, :k]
-    columns[types.index] = both.index[:, k:]
-    rows[types.share_index] = columns[types.share_index] = both.share_index
-    return mixture.evaluate(linear_values, theta).at.curvature[np.ix_(rows, columns)]
+    totals = [
+        data.linear_values(
+            own.theta, one.choice_values, equilibrium_slopes(one, own.theta, own.slopes, 1e-4)
+        )
+        for own, one in zip(fit.equations, equilibria, strict=True)
+    ]
+    slopes = [total.features for total in totals]
+    firsts = [None if total.extra is None else np.asarray(total.extra.slope) for total in totals]
+    return fit.mixture.expected_derivative(fit.linear_values, fit.theta, slopes, firsts)
 
 
 def observed_derivative(fit: Outcome, data: GameData, equilibria: list[Strategies]) -> FloatArray:

@@ -38,6 +38,7 @@ class NestedPseudoLikelihood(Method):
     """NPL with the policy-valuation mapping."""
 
     keeps_equations = True
+    prefers_converged = True  # The estimator is defined among the fixed points.
     mapping = "policy"
 
     def __init__(self, data: GameData, earlier: Selection | None) -> None:
@@ -103,6 +104,7 @@ class EfficientPseudoLikelihood(NestedPseudoLikelihood):
     """EPL after a few NPL steps; or, with ``npl_first`` or if it wanders, from NPL's estimate."""
 
     mapping = "epl"
+    prefers_converged = False
 
     def __init__(self, data: GameData, earlier: Selection | None, npl_first: bool) -> None:
         super().__init__(data, earlier)
