@@ -35,6 +35,7 @@ from choicemodels.tenure._jobs._old_jobs import (
     further_starts,
     notice_vanishing_omega,
     rival_maximum,
+    set_aside_runaways,
 )
 from choicemodels.tenure._jobs._outcomes import (
     BOUNDS,
@@ -202,9 +203,10 @@ class FirstPassageTenure(StructuralEstimator):
         if explore and best is not None:
             default = next(start.theta for start in starts if start.origin == DEFAULT)
             further = further_starts(problem, best, default)
-        if not further:
+        if best is None or not further:
             return keep_best(self, trials)
-        found = keep_best(self, trials + run_starts(self, problem, further, first=False))
+        trials += set_aside_runaways(run_starts(self, problem, further, first=False), best)
+        found = keep_best(self, trials)
         found.notes += rival_maximum(self.starts_)
         return found
 

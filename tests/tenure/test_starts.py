@@ -37,6 +37,12 @@ def test_a_second_maximum_in_omega_is_found_where_all_jobs_are_old():
     assert "another maximum, only 1.5 lower" in " ".join(model.summary().notes)
 
 
+def test_slopes_that_run_off_do_not_displace_a_regular_maximum():
+    model = wage_model().fit(*make_careers(60, years=3, random_state=1))
+    assert model.converged_ and abs(model.params_["omega[schooling]"]) < 5
+    assert "This is a local maximum" in " ".join(model.summary().notes)
+
+
 def test_an_omega_that_vanishes_is_named_and_the_drift_keeps_its_error():
     model, X, y = attempt("tenure-jobs", 0)
     with pytest.warns(IdentificationWarning, match="no job is seen from its start") as caught:

@@ -4,12 +4,14 @@ The hazard of an old job hardly depends on ``omega``, and has a limit as ``omega
 the likelihood can have several maxima in the coefficients of ``omega``, or none before that limit.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from choicemodels.core._covariance import NotAMaximumError, identified_directions, invert
 from choicemodels.core._problem import Estimate
-from choicemodels.core._starts import SAME_MAXIMUM, Start
+from choicemodels.core._starts import SAME_MAXIMUM, Start, Trial
 from choicemodels.core._ties import share_values
 from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.tenure._jobs._fit import JobProblem
@@ -45,10 +47,34 @@ def further_starts(problem: JobProblem, best: Estimate, default: FloatArray) -> 
     return [Start("weak omega", share_values(centre + step, leader)) for step in steps]
 
 
+def set_aside_runaways(trials: list[Trial], best: Estimate) -> list[Trial]:
+    """Let a regular maximum beat further trials whose slopes in ``omega`` ran off to infinity.
+
+    Those fit the few youngest jobs by chance, and give the other workers an ``omega`` that is zero
+    or absurdly large.
+    """
+
+    def is_regular(estimate: Estimate | None) -> bool:
+        return estimate is not None and estimate.converged and estimate.unidentified is None
+
+    if not is_regular(best):
+        return trials
+    return [
+        t if is_regular(t.estimate) else replace(t, result=replace(t.result, unbounded=True))
+        for t in trials
+    ]
+
+
 def rival_maximum(starts: pd.DataFrame) -> list[str]:
     """Return a note if the table ``starts_`` has a second maximum that the data do not reject."""
-    shortfall = starts["loglik"][starts["kept"]].item() - starts["loglik"][starts["converged"]]
-    rivals = shortfall[(shortfall > SAME_MAXIMUM) & (shortfall < 3)]
+    shortfall = starts["loglik"][starts["kept"]].item() - starts["loglik"]
+    if shortfall.min() < -SAME_MAXIMUM:
+        return [
+            f"This is a local maximum: the likelihood is {-shortfall.min():.2g} higher where the "
+            "coefficients of omega run off to infinity. Few jobs are seen when young: use fewer "
+            "features."
+        ]
+    rivals = shortfall[starts["converged"] & (shortfall > SAME_MAXIMUM) & (shortfall < 3)]
     if rivals.empty:
         return []
     return [
