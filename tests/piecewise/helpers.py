@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
@@ -31,3 +32,14 @@ def assert_derivatives_are_exact(estimator, X, y, theta):
     assert_allclose(at.gradient, problem.weights @ scores, atol=1e-7)
     hessian = differences(lambda point: problem.derivatives(point).gradient, theta)
     assert_allclose(at.curvature, -hessian, atol=1e-5 * abs(hessian).max())
+
+
+def no_columns(y):
+    return pd.DataFrame(index=range(len(y)))
+
+
+def in_bins(income, edges):
+    """Count incomes in the bins (lower, upper]."""
+    edges = np.round(edges, 10)
+    count = np.bincount(np.searchsorted(edges, income), minlength=len(edges) + 1)[1:-1]
+    return pd.DataFrame({"lower": edges[:-1], "upper": edges[1:], "count": count})

@@ -65,6 +65,7 @@ class GeneralSample(Sample):
         self.designs = {"beta": model.law.design(reports.x)}
         self.excluded = reports.excluded
         self.coarse = coarse
+        self._last: tuple[object, FloatArray, Derivatives] | None = None
 
     @cached_property
     def cells(self) -> tuple[FloatArray, FloatArray]:
@@ -146,6 +147,16 @@ class GeneralSample(Sample):
         self, theta: FloatArray, weights: FloatArray, free: BoolArray | None = None
     ) -> Derivatives:
         """Return the weighted sums; those of parameters that are not ``free`` may be left out."""
+        # One climb often starts where the last one ended.
+        key = theta.tobytes(), None if free is None else free.tobytes()
+        last = self._last
+        if last is None or last[0] != key or last[1] is not weights:
+            last = self._last = key, weights, self._derivatives(theta, weights, free)
+        return last[2]
+
+    def _derivatives(
+        self, theta: FloatArray, weights: FloatArray, free: BoolArray | None
+    ) -> Derivatives:
         stencil = self._stencil(theta, free, second=True)
         values = self.parameters.values(theta)
         beta = self.parameters.beta

@@ -21,8 +21,10 @@ from choicemodels.piecewise._shared import distinct_rows
 
 # Differences in the elasticity must not reach across a corner.
 _MARGIN = 0.35 * STEP
-_LARGEST_ELASTICITY = 30.0
 _MOST_PIECES = 15
+# Pieces are compared at this tolerance, and skipped this far below the best log-likelihood.
+_ROUGHLY = 0.1
+_HOPELESS = 8.0
 
 
 def has_edges(sample: GeneralSample) -> bool:
@@ -78,11 +80,11 @@ def _crossings(sample: GeneralSample, low: float, high: float, most: int) -> Flo
     income = income[kept]
 
     # Holes widen with the elasticity, so each income is chosen up to some value of it. Each round
-    # narrows the interval that holds this value to one of many parts.
-    parts = 64 if len(kept) < 40 else 4
+    # narrows the interval that holds this value to one of several parts.
+    parts = int(np.clip(1000 / max(len(kept), 1), 3, 200))
     left = np.full(len(kept), low)
     width = high - low
-    while width > 1e-9 and len(kept):
+    while width > 1e-8 and len(kept):
         width /= parts
         trials = left + width * np.arange(1, parts)[:, None]
         left += width * _is_chosen(schedule, income, trials).sum(axis=0)
@@ -117,7 +119,9 @@ def _within(
         inset = min(0.2 * (upper[position] - lower[position]), 0.05)
         start = np.clip(start, lower[position] + inset, upper[position] - inset)
     box = tie_box(replace(problem.box, lower=lower, upper=upper), problem.box.leader)
-    return climb(problem, _along_ridge(problem, near, float(start)), box, max_iter, tol)
+    if start != near.theta[position]:
+        return climb(problem, _along_ridge(problem, near, float(start)), box, max_iter, tol)
+    return climb(problem, near.theta, box, max_iter, tol)
 
 
 def _held_at(
@@ -143,20 +147,27 @@ def maximum_in_bins(
     near = climb(problem, start, problem.box, min(max_iter, 6), 0.5)
     if near is None:
         return None
-    corners = _crossings(problem.sample, 0.0, _LARGEST_ELASTICITY, 2000)
+    centre = near.theta[position]
+    reach = 8 * _standard_error(problem, near.at) + 0.1 * centre
+    corners = _crossings(problem.sample, max(centre - reach, 0.0), centre + reach, 300)
     ends = np.concatenate(([0.0], corners, [np.inf]))
-    own = int(np.searchsorted(corners, near.theta[position]))
-    found = {own: _within(problem, near, ends[own], ends[own + 1], max_iter, 0.1)}
+    own = int(np.searchsorted(corners, centre))
+    found = {own: _within(problem, near, ends[own], ends[own + 1], max_iter, _ROUGHLY)}
     for direction in (-1, 1):
         last = found[own] or near
         for piece in own + direction * np.arange(1, _MOST_PIECES):
+            highest = max(map(_height, found.values()))
             if not 0 <= piece <= len(corners):
                 break
-            found[piece] = _within(problem, last, ends[piece], ends[piece + 1], max_iter, 0.1)
-            last = found[piece] or last
-            is_wide = ends[piece + 1] - ends[piece] > 2 * _MARGIN
-            if is_wide and _height(found[piece]) < max(map(_height, found.values())) - 4:
+            # The likelihood is continuous, so a piece that starts far down is not the best.
+            corner = corners[piece if direction < 0 else piece - 1]
+            distance = (corner - last.theta[position]) / _standard_error(problem, last.at)
+            if last.at.value - distance**2 / 2 < highest - _HOPELESS:
                 break
+            found[piece] = _within(problem, last, ends[piece], ends[piece + 1], max_iter, _ROUGHLY)
+            if found[piece] is None and ends[piece + 1] - ends[piece] > 2 * _MARGIN:
+                break
+            last = found[piece] or last
     piece = max(found, key=lambda k: _height(found[k]) + _left_to_gain(found[k]))
     rough = found[piece] or near
     best = _within(problem, rough, ends[piece], ends[piece + 1], max_iter, tol)
@@ -170,7 +181,7 @@ def maximum_in_bins(
 
 
 def _left_to_gain(found: Maximum | None) -> float:
-    return 0.0 if found is None else min(found.distance, 0.1) ** 2 / 2
+    return 0.0 if found is None else min(found.distance, _ROUGHLY) ** 2 / 2
 
 
 def _better(found: Maximum, other: Maximum | None) -> Maximum:
@@ -184,9 +195,8 @@ def maximum_at_jumps(
     position = problem.positions["elasticity"]
     sample = problem.sample
     centre = pilot.theta[position]
-    pull = pilot.at.curvature[position]
     follows = _explained(problem, pilot.at)
-    error = 1 / np.sqrt(max(pull[position] - follows, 4.0))
+    error = _standard_error(problem, pilot.at)
     most = int(np.clip(2e7 / sample.n_units, 30, 600))
     jumps = _crossings(sample, max(centre - 5 * error, 0.0), centre + 5 * error, most)
 
@@ -209,11 +219,17 @@ def maximum_at_jumps(
     elasticity = best.theta[position]
     before = _crossings(sample, max(elasticity - error, 0.0), elasticity, sample.n_units)
     after = _crossings(sample, elasticity, elasticity + error, sample.n_units)
-    low = before[before < elasticity - 1e-8].max(initial=max(elasticity - error, 0.0))
+    low = before[before < elasticity - 1e-7].max(initial=max(elasticity - error, 0.0))
     between = _within(problem, best, low, after.min(initial=elasticity + error), max_iter, tol)
     if between is not None:
         best = _better(best, replace(between, at=pilot.at._replace(value=between.at.value)))
     return best
+
+
+def _standard_error(problem: GeneralProblem, at: Derivatives) -> float:
+    """Return the elasticity's standard error, up to a half."""
+    position = problem.positions["elasticity"]
+    return max(at.curvature[position, position] - _explained(problem, at), 4.0) ** -0.5
 
 
 def _explained(problem: GeneralProblem, at: Derivatives) -> float:

@@ -66,6 +66,9 @@ def _without_scatter(
     scatter = _of_scatter(problem) & problem.box.free
     if "scatter_sd" not in positions or not scatter[positions["scatter_sd"]]:
         return None
+    position = positions["scatter_sd"]
+    if found.theta[position] ** 2 * found.at.curvature[position, position] > 1:
+        return None
     shrunk = np.where(scatter, SMALLEST_SD / found.theta[positions["scatter_sd"]], 1) * found.theta
     shrunk[positions["scatter_sd"]] = SMALLEST_SD
     same_mean = found.theta.copy()

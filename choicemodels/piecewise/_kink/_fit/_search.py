@@ -1,7 +1,7 @@
 """Starting values for the general likelihood.
 
 The law of ability is fitted first. The scatter is then chosen from a grid, and where the tax has a
-hole, the elasticity from its profile, since the likelihood can peak more than once in these.
+hole, so is the elasticity, since the likelihood can peak more than once in these.
 """
 
 from dataclasses import replace
@@ -13,15 +13,17 @@ from choicemodels.core import Problem
 from choicemodels.core._design import gram
 from choicemodels.core._ties import share_values
 from choicemodels.numerics._box import Box
-from choicemodels.numerics._optimize import Maximum, maximize, newton_step, take_step
+from choicemodels.numerics._optimize import Maximum, maximize
 from choicemodels.numerics._types import FloatArray
 from choicemodels.piecewise._kink._fit._general import GeneralSample
 from choicemodels.piecewise._kink._model._incomes import INERT, rounding_name
+from choicemodels.piecewise._kink._model._scatter import AmongBunchers
 from choicemodels.piecewise._shared import least_squares
 
 GeneralProblem = Problem[GeneralSample]
 
 _ROWS_FOR_STARTS = 3000
+_ELASTICITIES = tuple(0.005 * 1.35 ** np.arange(22))
 
 # Widths of the scatter, in standard deviations of log income, and shifts, in those widths.
 _WIDTHS = (0.005, 0.015, 0.04, 0.1, 0.25, 0.6)
@@ -59,18 +61,27 @@ def default_start(problem: GeneralProblem, given: FloatArray) -> FloatArray:
     theta = np.where(np.isnan(given), _rough_values(thin, spread), given)
     theta = share_values(theta, box.leader)
 
-    law = [p.name for p in sample.model.law.parameters()]
-    of_ability = np.isin(problem.names, law)
+    if sample.reports.schedule.is_convex:
+        return _best_scatter(thin, _fit_ability(thin, theta), spread)
+    theta = _fit_ability(thin, _possible(problem, thin, theta, spread))
+    if not box.free[problem.positions["elasticity"]]:
+        return _best_scatter(thin, theta, spread)
+    theta = _fit_ability(thin, _best_hole(thin, theta, spread))
+    # The rows that were left out may be in the hole.
+    return theta if sample is problem.sample else _possible(problem, thin, theta, spread)
+
+
+def _fit_ability(problem: GeneralProblem, theta: FloatArray) -> FloatArray:
+    """Return ``theta`` with the law of ability roughly fitted, given the rest."""
+    sample = problem.sample
+    of_ability = np.isin(problem.names, [p.name for p in sample.model.law.parameters()])
     of_ability[sample.parameters.beta] = True
-    if not sample.reports.schedule.is_convex:
-        theta = _possible(problem, thin, theta, spread)
-    if found := climb(thin, theta, box.holding(~of_ability), max_iter=6, tol=5.0):
-        theta = found.theta
-    theta = _best_scatter(thin, theta, spread)
-    if not sample.reports.schedule.is_convex and box.free[problem.positions["elasticity"]]:
-        # The rows that were left out may be in the hole.
-        theta = _possible(problem, thin, _best_on_profile(thin, theta), spread)
-    return theta
+    # Noise in every income is costly, and where there is no hole it hardly alters this fit.
+    if sample.model.scatter.blurs_holes and sample.reports.schedule.is_convex:
+        model = replace(sample.model, scatter=AmongBunchers)
+        problem = replace(problem, sample=GeneralSample(model, sample.parameters, sample.reports))
+    found = climb(problem, theta, problem.box.holding(~of_ability), max_iter=6, tol=5.0)
+    return theta if found is None else found.theta
 
 
 def _rough_values(problem: GeneralProblem, spread: float) -> FloatArray:
@@ -133,28 +144,22 @@ def _best_scatter(problem: GeneralProblem, theta: FloatArray, spread: float) -> 
     return share_values(theta, problem.box.leader)
 
 
-def _best_on_profile(problem: GeneralProblem, theta: FloatArray) -> FloatArray:
-    """Raise the elasticity in steps, each with a Newton step in the rest, and return the best."""
-    position = problem.positions["elasticity"]
-    box = holding_elasticity(problem)
-    tied = box.pooled(np.arange(len(theta)) == position) > 0
-    best = theta
-    highest = -np.inf
-    drift = np.zeros(len(theta))
-    for elasticity in 0.01 * 1.6 ** np.arange(13):
-        moved = take_step(theta, drift * (elasticity - theta[position]), box)
-        moved = np.where(tied, elasticity, np.where(box.contains(moved), moved, theta))
-        found = climb(problem, moved, box, max_iter=4, tol=2.0)
-        if found is None:
-            break
-        step, gain = newton_step(found.theta, found.at.gradient, found.at.curvature, box, 0.5)
-        if found.at.value + gain > highest:
-            best = found.theta
-            highest = found.at.value + gain
-        elif found.at.value + gain < highest - 50 and elasticity > 2 * best[position]:
-            break
-        stepped = take_step(found.theta, step / 2 if gain > 10 else step, box)
-        if elasticity > 0.01:
-            drift = np.where(tied, 0.0, stepped - theta) / (elasticity - theta[position])
-        theta = stepped
-    return best
+def _best_hole(problem: GeneralProblem, theta: FloatArray, spread: float) -> FloatArray:
+    """Return ``theta`` with the elasticity and the inert share at the best point of a grid.
+
+    Relative to the first bracket's rate, the elasticity moves no income in that bracket, so one
+    law of ability serves for the whole grid.
+    """
+    sample = problem.sample
+    positions = problem.positions
+    reports = replace(sample.reports, schedule=sample.reports.schedule.relative_to_first_rate())
+    relative = GeneralSample(sample.model, sample.parameters, reports, sample.coarse)
+    grids = {"elasticity": _ELASTICITIES, INERT: (0.1, 0.5)}
+    names = [name for name in grids if name in positions and problem.box.free[positions[name]]]
+    points = np.array(list(product(*(grids[name] for name in names))))
+    totals = relative.totals_at(theta, problem.weights, names, points)
+    theta = theta.copy()
+    if np.isfinite(totals.max()):
+        theta[positions.of(names)] = points[np.argmax(totals)]
+    theta = share_values(theta, problem.box.leader)
+    return _best_scatter(replace(problem, sample=relative), theta, spread)

@@ -148,7 +148,10 @@ class Term:
         self._same_index = bool((self.x == self.x[:1]).all())
 
         bounds = np.concatenate(([0], np.cumsum(np.bincount(group[first]))))
-        large = np.diff(bounds) >= _SMALLEST_PATCH
+        # A term with one group and no income to vary, as the range's, needs few nodes.
+        is_narrow = measure is not density and len(bounds) == 2
+        self._smallest = _SMALLEST_PATCH // 10 if is_narrow else _SMALLEST_PATCH
+        large = np.diff(bounds) >= self._smallest
         self._single = np.flatnonzero(~large[group[first]])
         self._large = [
             slice(start, min(start + _LARGEST_PATCH, bounds[g + 1]))
@@ -208,10 +211,10 @@ class Term:
         """Return accurate patches, and the rows that none of them holds."""
         patches = []
         single = [self._single]
-        pending = [(rows, 0) for rows in self._large]
+        pending = [(rows, 0) for rows in self._sections(values)]
         while pending:
             rows, level = pending.pop()
-            if rows.stop - rows.start < _SMALLEST_PATCH or level == len(_INDEX_NODES):
+            if rows.stop - rows.start < self._smallest or level == len(_INDEX_NODES):
                 single.append(np.arange(rows.start, rows.stop))
                 continue
             income = _Axis(self._log_income[rows], _INCOME_NODES)
@@ -219,21 +222,25 @@ class Term:
             at_nodes = self._at_nodes(model, values, VALUES_ONLY, patch).value
             sizes = np.abs(patch.coefficients(at_nodes))
             if sizes.shape[0] > 1 and not sizes[-2:].max() < _TOLERANCE:
-                pending += [(half, level) for half in self._halves(rows)]
+                middle = (rows.start + rows.stop) // 2
+                pending += [(slice(rows.start, middle), level), (slice(middle, rows.stop), level)]
             elif sizes.shape[1] > 1 and not sizes[:, -2:].max() < _TOLERANCE:
                 pending.append((rows, level + 1))
             else:
                 patches.append(patch)
         return patches, np.concatenate(single)
 
-    def _halves(self, rows: slice) -> list[slice]:
-        """Split rows at a kink, where the density may jump, or else in the middle."""
-        middle = (rows.start + rows.stop) // 2
-        for kink in self._schedule.take(slice(rows.start, rows.start + 1)).kinks:
-            at_kink = rows.start + int(np.searchsorted(self._upper[rows], kink, "right").item())
-            if rows.start < at_kink < rows.stop:
-                middle = at_kink
-        return [slice(rows.start, middle), slice(middle, rows.stop)]
+    def _sections(self, values: Values) -> Iterator[slice]:
+        """Cut the large groups at each kink, and where its bunchers are centred.
+
+        Every hole and spike touches one of these, so a node at a patch's end cannot miss it.
+        """
+        for rows in self._large:
+            kinks = np.ravel(self._schedule.take(slice(rows.start, rows.start + 1)).kinks)
+            points = np.outer(kinks, [1.0, np.exp(values.get("scatter_mean", 0.0))]).ravel()
+            cuts = rows.start + np.searchsorted(self._upper[rows], points, "right")
+            bounds = np.unique([rows.start, *cuts, rows.stop]).tolist()
+            yield from map(slice, bounds, bounds[1:])
 
 
 def _moved(values: Values, names: list[str], offsets: FloatArray) -> tuple[Values, Amount]:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import legendre
 from scipy.special import ndtr
 
 from choicemodels.core import Parameter
@@ -33,6 +33,7 @@ REACH = 6.0
 
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 _MOST_NODES = 100
+_INDEX_STEPS = 64
 _MOST_POINTS = 60_000
 
 
@@ -80,7 +81,7 @@ class Ability(ABC):
         """Return the log abilities whose ranks are those of standard normal scores."""
 
     @abstractmethod
-    def _steepness(self, low: float, high: float) -> float:
+    def steepness(self, low: float, high: float) -> float:
         """Return about the fastest rate at which the log density changes on an interval."""
 
     def within(self, low: Amount, high: Amount) -> "Ability":
@@ -108,23 +109,27 @@ class Ability(ABC):
 
         The number of nodes follows the density's steepness; ``extra_nodes`` are for the weight.
         """
-        low, high, _ = np.broadcast_arrays(low, high, np.atleast_1d(self.index))
-        total = np.zeros(low.shape)
+        total = np.zeros(np.broadcast(low, high, self.index, [0]).shape)
+        low = low + total
+        high = high + total
         filled = high > low
         used = np.flatnonzero(filled.reshape(-1, filled.shape[-1]).any(axis=0))
         if len(used) == 0:
             return total
-        starts = low[filled]
-        ends = high[filled]
-        change = (ends - starts).max() * self._steepness(starts.min(), ends.max())
+        # An empty interval is moved to where the density is finite.
+        lowest = low[filled].min()
+        low = np.where(filled, low, lowest)
+        high = np.where(filled, high, lowest)
+        widths = high - low
+        change = widths.max() * self.steepness(lowest, high.max())
         count = int(np.fmin(3.9 + 2.8 * np.sqrt(change), _MOST_NODES)) + extra_nodes
         nodes, weights = _gauss_legendre(count)
         size = max(_MOST_POINTS * low.shape[-1] // (count * low.size), 1)
         for first in range(0, len(used), size):
             rows = used[first : first + size]
-            start = np.where(filled[..., rows], low[..., rows], starts[0])
-            width = np.where(filled[..., rows], high[..., rows], starts[0]) - start
-            u = start + np.multiply.outer(nodes, width)
+            width = widths[..., rows]
+            u = np.multiply.outer(nodes, width)
+            u += low[..., rows]
             values = self.take(rows).density(u)
             if weight is not None:
                 values *= weight(u, rows)
@@ -158,7 +163,7 @@ class Normal(Ability):
     def at_score(self, score: FloatArray) -> FloatArray:
         return self.index + self.sigma * score
 
-    def _steepness(self, low: float, high: float) -> float:
+    def steepness(self, low: float, high: float) -> float:
         return 4 / float(np.min(self.sigma))
 
     def blurred_density(self, point: Amount, low: Amount, high: Amount, sd: Amount) -> Amount:
@@ -190,12 +195,13 @@ class Series(Ability):
         return Series(take(self.index, rows), self.powers, self.middle, self.half, *by_row)
 
     def _log_density(self, u: Amount) -> Amount:
-        t = (u - self.middle) / self.half
+        t = (u - self.middle) * (1 / self.half)
         linear = self.powers[1] + self.half * self.index
-        value = 0.0
-        for power in self.powers[:1:-1]:
-            value = (value + power) * t
-        return (value + linear) * t + (self.powers[0] - self.log_total)
+        value = np.zeros(np.broadcast(t, linear, self.log_total).shape)
+        for power in (*self.powers[:1:-1], linear):
+            value += power
+            value *= t
+        return value + (self.powers[0] - self.log_total)
 
     def density(self, u: Amount) -> Amount:
         return np.exp(np.minimum(self._log_density(u), 600.0))
@@ -211,6 +217,9 @@ class Series(Ability):
         if not any(np.ptp(amount) for amount in (self.index, self.lowest, self.highest)):
             grid, passed = self.take(slice(1))._tabulate(20_000)
             return np.interp(rank, passed[:, 0], grid[:, 0])
+        place = self.index * self.half * _INDEX_STEPS
+        if not (np.ptp(self.lowest) or np.ptp(self.highest)) and np.ptp(place) < len(rank) / 4:
+            return self._between_indices(rank, place)
         result = np.empty(len(rank))
         for first in range(0, len(rank), 200):
             rows = slice(first, first + 200)
@@ -221,24 +230,41 @@ class Series(Ability):
             result[rows] = start + (end - start) * (rank[rows] - before) / (after - before + 1e-300)
         return result
 
+    def _between_indices(self, rank: FloatArray, place: FloatArray) -> FloatArray:
+        """Return quantiles by interpolating between those at the whole values of ``place``."""
+        below = np.floor(place)
+        column = below - below.min()
+        index = (below.min() + np.arange(column.max() + 2)) / (self.half * _INDEX_STEPS)
+        grid, passed = replace(self.take(slice(1)), index=index)._tabulate(800)
+        # Adding each column's number to its shares makes one rising curve of them all.
+        curve = (passed + 2 * np.arange(len(index))).T.ravel(), grid.T.ravel()
+        low, high = (np.interp(rank + 2 * (column + step), *curve) for step in (0, 1))
+        return low + (place - below) * (high - low)
+
     def _tabulate(self, cells: int) -> tuple[FloatArray, FloatArray]:
         """Return a grid and the distribution function on it, with a column for each row."""
         low, high, _ = np.broadcast_arrays(self.lowest, self.highest, np.atleast_1d(self.index))
         grid = np.linspace(low, high, cells + 1)
         passed = np.zeros(grid.shape)
-        np.cumsum(self.density((grid[1:] + grid[:-1]) / 2), axis=0, out=passed[1:])
+        logs = self._log_density((grid[1:] + grid[:-1]) / 2)
+        np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0, out=passed[1:])
         return grid, passed / passed[-1]
 
-    def _steepness(self, low: float, high: float) -> float:
-        t = (np.linspace(low, high, 9) - self.middle) / self.half
-        powers = np.array([np.ravel(power)[0] for power in self.powers])
-        order = np.arange(len(powers))
-        table = polynomial.polyvander(t, len(powers) - 1)
-        slope = table[:, :-1] @ (order * powers)[1:]
-        bend = table[:, :-2] @ (order * (order - 1) * powers)[2:]
-        tilts = self.half * np.array([[np.min(self.index)], [np.max(self.index)]])
-        fastest = np.abs(slope + tilts).max() + 2 * np.sqrt(np.abs(bend).max()) + len(powers)
-        return float(fastest / self.half)
+    def steepness(self, low: float, high: float) -> float:
+        powers = [power.item(0) for power in self.powers]
+        tilts = self.half * np.min(self.index).item(), self.half * np.max(self.index).item()
+        fastest = 0.0
+        for share in (0.0, 0.15, 0.5, 0.85, 1.0):
+            t = float(low + share * (high - low) - self.middle) / self.half
+            # Horner's rule for the polynomial, its slope and half its second derivative.
+            value = slope = bend = 0.0
+            for power in reversed(powers):
+                bend = bend * t + slope
+                slope = slope * t + value
+                value = value * t + power
+            steepest = max(abs(slope + tilts[0]), abs(slope + tilts[1]))
+            fastest = max(fastest, steepest + 2 * abs(2 * bend) ** 0.5)
+        return (fastest + len(powers)) / self.half
 
     def within(self, low: Amount, high: Amount) -> "Series":
         bounded = replace(self, lowest=low, highest=high)

@@ -10,12 +10,14 @@ second bracket and so on. Some may be empty. Where the tax is not convex, one ab
 between two incomes, and those in between are a hole that nobody chooses.
 """
 
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from choicemodels.numerics._types import FloatArray
 from choicemodels.piecewise._kink._model._schedule import Amount, Schedule
+
+Numbers = tuple[float, ...]
 
 # A bracket that nobody prefers within this many log points of ability is never chosen.
 _FURTHEST = 32.0
@@ -28,6 +30,23 @@ def ability_cuts(schedule: Schedule, elasticity: Amount) -> list[Amount]:
     Bracket ``k``, counted from zero, is chosen from cut ``2k`` to cut ``2k + 1``, and kink ``k``
     from there to cut ``2k + 2``.
     """
+    if schedule.is_convex or schedule.columns or np.size(elasticity) > 200:
+        return _cuts(schedule, elasticity)
+    # Each term of a likelihood asks for the same few cuts, and they take a search.
+    parts = schedule.kinks, schedule.rates, schedule.notches, [elasticity]
+    numbers = (tuple(x for amount in part for x in np.ravel(amount).tolist()) for part in parts)
+    return list(_remembered(*numbers, np.shape(elasticity)))
+
+
+@lru_cache(maxsize=8)
+def _remembered(
+    kinks: Numbers, rates: Numbers, notches: Numbers, elasticities: Numbers, shape: tuple[int, ...]
+) -> list[Amount]:
+    schedule = Schedule(*(list(np.array(part)) for part in (kinks, rates, notches)))
+    return _cuts(schedule, np.reshape(elasticities, shape))
+
+
+def _cuts(schedule: Schedule, elasticity: Amount) -> list[Amount]:
     cuts: list[Amount] = [-np.inf]
     for k, leaves in enumerate(_leaving_abilities(schedule, elasticity)):
         reaches = np.log(schedule.kinks[k]) - elasticity * schedule.log_net[k]
@@ -131,7 +150,7 @@ def _indifferent_ability(schedule: Schedule, elasticity: Amount, low: int, high:
         newton = ability + np.log1p(-value / slope)
         inside = (newton >= left) & (newton <= right)
         moved = np.where(inside, newton, (left + right) / 2)
-        settled = np.abs(moved - ability) < np.where(inside, 1e-10, 1e-14)
+        settled = np.abs(moved - ability) < np.where(inside, 1e-9, 1e-14)
         ability = moved
         if np.all(settled | at_once | never):
             break

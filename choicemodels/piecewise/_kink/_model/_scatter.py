@@ -5,9 +5,11 @@ says how each of the two is spread over log incomes.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy.special import ndtr
 
 from choicemodels.core import Parameter
@@ -22,6 +24,9 @@ from choicemodels.piecewise._kink._model._ability import (
 from choicemodels.piecewise._kink._model._schedule import Amount, take, varies
 
 SMALLEST_SD = 1e-7
+
+# A density is gentle if its log changes by less than this over one standard deviation of noise.
+_GENTLE = 2.0
 
 _SD = Parameter("scatter_sd", lower=SMALLEST_SD, closed=True, scale=0.05)
 _MEAN = Parameter("scatter_mean", scale=0.05)
@@ -109,6 +114,20 @@ class Shifted(AmongBunchers):
     parameters = (_SD, _MEAN)
 
 
+@cache
+def _crossing_rule() -> tuple[FloatArray, FloatArray]:
+    """Return Gauss's nodes and weights for an odd function times ``Phi(-z)``, over ``z > 0``.
+
+    They come from the polynomials in ``z^2`` that are orthogonal under the weight ``z Phi(-z)``.
+    """
+    grid, spacing = legendre.leggauss(100)
+    z = 5 * (grid + 1)
+    mass = 5 * spacing * z * ndtr(-z)
+    basis = np.linalg.qr(np.sqrt(mass)[:, None] * np.vander(z**2, 4, increasing=True))[0]
+    squares, vectors = np.linalg.eigh((basis.T * z**2) @ basis)
+    return np.sqrt(squares), mass.sum() * vectors[0] ** 2 / np.sqrt(squares)
+
+
 class AmongEveryone(AmongBunchers):
     """Normal noise is added to every log income."""
 
@@ -135,17 +154,29 @@ class AmongEveryone(AmongBunchers):
 
     def _flow_down(self, ability: Ability, stretch: Stretch, log_edge: Amount) -> FloatArray:
         """Return the mass that noise carries down across an edge, less what it carries up."""
-        edge = log_edge - stretch.shift
+        edge = np.atleast_1d(log_edge - stretch.shift)
+        reach = REACH * self.sd
+        is_clear = (edge - reach > stretch.low) & (edge + reach < stretch.high)
+        flow = np.zeros(np.broadcast(is_clear, ability.index).shape)
+        if is_clear.any():
+            clear = (edge + flow)[is_clear & (flow == 0)]
+            is_clear &= ability.steepness(clear.min(), clear.max()) * np.max(self.sd) < _GENTLE
+        if is_clear.any():
+            # Far from the stretch's ends, a few nodes made for this weight are enough.
+            z, weights = _crossing_rule()
+            centre = np.where(is_clear, edge, clear[0]) + flow
+            distance = np.multiply.outer(z, self.sd + flow)
+            change = ability.density(centre + distance) - ability.density(centre - distance)
+            flow = is_clear * self.sd * np.tensordot(weights, change, 1)
 
         def crosses(u: FloatArray, rows: IntArray | slice) -> FloatArray:
             return ndtr(np.abs(u - take(edge, rows)) / -self.sd)
 
         def crossing(low: Amount, high: Amount) -> FloatArray:
-            low = np.maximum(low, stretch.low)
-            high = np.minimum(high, stretch.high)
-            return ability.integrate(low, high, crosses, extra_nodes=9)
+            low = np.where(is_clear, np.inf, np.maximum(low, stretch.low))
+            return ability.integrate(low, np.minimum(high, stretch.high), crosses, extra_nodes=9)
 
-        return crossing(edge, edge + REACH * self.sd) - crossing(edge - REACH * self.sd, edge)
+        return flow + crossing(edge, edge + reach) - crossing(edge - reach, edge)
 
     def draw(self, income: FloatArray, bunches: BoolArray, rng: np.random.Generator) -> FloatArray:
         return super().draw(income, np.ones(len(income), bool), rng)

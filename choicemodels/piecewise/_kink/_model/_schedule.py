@@ -88,6 +88,15 @@ class Schedule:
         parts = (self.kinks, self.rates, self.notches)
         return Schedule(*([take(amount, rows) for amount in part] for part in parts))
 
+    def relative_to_first_rate(self) -> "Schedule":
+        """Return the tax with a first rate of zero that draws the same incomes from people.
+
+        Their ability is then the income that they would earn if the first bracket went on.
+        """
+        net = 1 - self.rates[0]
+        rates = [(rate - self.rates[0]) / net for rate in self.rates]
+        return Schedule(self.kinks, rates, [notch / net for notch in self.notches])
+
     @cached_property
     def columns(self) -> list[FloatArray]:
         """The amounts that differ between rows."""
