@@ -380,7 +380,7 @@ def _narrower(data: _Data) -> list[tuple[float, float]]:
         (np.min(first), np.max(last)) for first, last in reports.schedule.windows(reports.window)
     ]
     if not reports.binned and data.model.scatter is None and reports.schedule.is_convex:
-        spans = [s for s, at in zip(spans, reports.in_windows(), strict=True) if at.any()]
+        spans = [s for s, at in zip(spans, reports.in_windows, strict=True) if at.any()]
     spans = [(low, high) for low, high in spans if lowest < high and low < highest]
     margin = np.exp(3 * params.get("scatter_sd", 0.0) + abs(params.get("scatter_mean", 0.0)) + 1e-5)
     left = reports.upper < min((low for low, _ in spans), default=0) / margin

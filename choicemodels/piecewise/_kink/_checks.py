@@ -17,7 +17,7 @@ from choicemodels.piecewise._kink._histogram import Histogram, rows_to_compare
 from choicemodels.piecewise._kink._model._incomes import IncomeModel, just_below
 from choicemodels.piecewise._shared import distinct_rows, even_selection, weighted_quantiles
 
-_MOST_ROWS = 50_000
+_MOST_ROWS = 20_000
 
 _SHAPE = "Try ability='series', a higher degree, or a narrower truncation."
 _NEAR = "Try scatter='bunchers' or 'shifted', a wider window, or at a notch inert=True."
@@ -41,7 +41,7 @@ def kink_checks(
 ) -> list[FitCheck]:
     """Compare the histogram, overall and around each kink, and look for heaps."""
     weights = data.problem.weights
-    rows = rows_to_compare(reports, weights, max(_MOST_ROWS, len(weights) // 25))
+    rows = rows_to_compare(reports, weights, max(_MOST_ROWS, len(weights) // 60))
     histogram = Histogram(model, parameters, data.theta, reports.take(rows), weights[rows])
     cells = [*_overall(histogram), *_around_kinks(histogram, data.theta), *_round_bins(histogram)]
     cells = [cell for cell in cells if (cell.upper > cell.lower).any()]
@@ -132,7 +132,7 @@ def _around_kinks(histogram: Histogram, theta: FloatArray) -> Iterator[_Cell]:
     """Yield each kink's own interval, and two on each side of it."""
     incomes = histogram.incomes(theta)
     scatter = incomes.scatter
-    spread = histogram.reports.log_spread(histogram.weights)
+    spread = histogram.log_spread
     in_range = histogram.in_range(incomes)
     windows = histogram.by_group.schedule.windows(histogram.reports.window)
     for k, (first, last) in enumerate(windows):
@@ -157,9 +157,8 @@ def _around_kinks(histogram: Histogram, theta: FloatArray) -> Iterator[_Cell]:
 
 def _round_numbers(histogram: Histogram) -> list[float]:
     """Return the round numbers to look for, which are small beside the spread of incomes."""
-    logs = histogram.reports.typical_logs()
-    middle = np.exp(np.average(logs, weights=histogram.weights))
-    spread = middle * min(histogram.reports.log_spread(histogram.weights), 1.0)
+    middle = np.exp(histogram.mean_log)
+    spread = middle * min(histogram.log_spread, 1.0)
     power = 10.0 ** np.floor(np.log10(spread / 2))
     return [power / 10, power, 5 * power]
 
@@ -170,7 +169,7 @@ def _round_bins(histogram: Histogram) -> Iterator[_Cell]:
     if not reports.binned or len(histogram.by_group.upper) > 1:
         return
     rows = distinct_rows([reports.upper], len(reports.upper))[0]
-    lower, upper = (end[rows] for end in reports.cells(histogram.model))
+    lower, upper = (end[rows] for end in histogram.cells)
     # Only the bins that have people are known, so the cell is fair only if none is empty.
     if (lower[1:] > upper[:-1] * (1 + 1e-6)).any():
         return
@@ -191,7 +190,7 @@ def _heaps(data: CheckData, rows: IntArray, histogram: Histogram) -> Iterator[Fi
     reports = histogram.reports
     if reports.binned:
         return
-    lower, upper = reports.cells(histogram.model)
+    lower, upper = histogram.cells
     plain = np.flatnonzero(lower == upper)
     income = upper[plain]
     if len(plain) == 0:
@@ -208,9 +207,12 @@ def _heaps(data: CheckData, rows: IntArray, histogram: Histogram) -> Iterator[Fi
             chance = resolution / multiple
         elif resolution:
             continue
+        name = f"share at multiples of {multiple:.10g}"
         seen = is_multiple(income, multiple)[None]
+        if chance == 0 and not seen.any():
+            yield FitCheck(name, 0.0, 0.0, 1.0, False, _HEAPS)
+            continue
         tolerance = np.array([max(0.01, chance)])
         kind = np.zeros(len(plain), int)
         totals = _totals(data, rows[plain], seen, np.array([[chance]]), kind, tolerance)
-        name = f"share at multiples of {multiple:.10g}"
         yield from data.test([name], totals, advice=_HEAPS, min_effect=1.0)

@@ -75,6 +75,11 @@ class Reports:
             return self.on_kinks(low), self.on_kinks(high)
         return just_below(low), high
 
+    @property
+    def differs_by_row(self) -> bool:
+        """Whether the schedule or the range is read from columns."""
+        return bool(self.schedule.columns) or any(map(varies, self.limits or ()))
+
     @cached_property
     def groups(self) -> tuple[IntArray, IntArray]:
         """One row for each distinct schedule and range, and each row's group."""
@@ -87,8 +92,9 @@ class Reports:
             edge = np.where(np.abs(edge - kink) <= ROUNDING * kink, kink, edge)
         return edge
 
+    @cached_property
     def in_windows(self) -> list[BoolArray]:
-        """Mark, for each kink, the exact incomes in the range that count as bunching at it."""
+        """For each kink, the exact incomes in the range that count as bunching at it."""
         found = []
         left = self.inside.copy()
         windows = self.schedule.windows(self.window)
@@ -110,14 +116,18 @@ class Reports:
             lower = np.where(heaped, just_below(upper), lower)
         if not model.scatter.parameters:
             windows = self.schedule.windows(self.window)
-            for (first, last), bunches in zip(windows, self.in_windows(), strict=True):
+            for (first, last), bunches in zip(windows, self.in_windows, strict=True):
                 lower = np.where(bunches, just_below(first), lower)
                 upper = np.where(bunches, last, upper)
         return lower, upper
 
     def typical_logs(self) -> FloatArray:
         """Return a log income for each row: a bin's is its middle, or near its one finite end."""
-        middle = np.where(np.isinf(self.upper), 1.5 * self.lower, (self.lower + self.upper) / 2)
+        middle = self.upper
+        if self.binned:
+            middle = np.where(np.isinf(self.upper), 1.5 * self.lower, (self.lower + self.upper) / 2)
+        if middle.min() > 0:
+            return np.log(middle)
         return np.log(np.where(middle > 0, middle, middle[middle > 0].min(initial=np.inf) / 2))
 
     def log_spread(self, weights: FloatArray) -> float:

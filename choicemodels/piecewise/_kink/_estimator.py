@@ -159,7 +159,7 @@ class KinkSEM(KinkDescription):
         vars(self).pop("_cached_steps", None)
         reports = problem.sample.reports
         if not reports.binned and self.scatter is None:
-            counts = [int(bunches.sum()) for bunches in reports.in_windows()]
+            counts = [int(bunches.sum()) for bunches in reports.in_windows]
             estimate.facts["Rows at each kink"] = "; ".join(f"{count:,}" for count in counts)
             self._notice_empty_kinks(problem, estimate.theta, counts)
         self._notice_weak_identification(problem, estimate.theta)

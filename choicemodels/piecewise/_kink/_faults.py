@@ -130,7 +130,7 @@ def check_enough_to_fit(reports: Reports, model: IncomeModel, estimates_elastici
     """Raise if nothing in the data bears on the elasticity, or on the law of ability."""
     schedule = reports.schedule
     is_sharp = not reports.binned and not model.scatter.parameters
-    bunchers = sum(int(bunches.sum()) for bunches in reports.in_windows()) if is_sharp else 0
+    bunchers = sum(int(bunches.sum()) for bunches in reports.in_windows) if is_sharp else 0
     if estimates_elasticity and schedule.is_convex and bunchers == 0:
         if not np.any(schedule.rates[-1] > schedule.rates[0]):
             raise ValueError("tax_rates never rise, so there is no kink at which to bunch.")
@@ -179,7 +179,7 @@ def notice_midpoints(reports: Reports, weights: FloatArray) -> None:
     )
     opening = f"The incomes lie on a grid of {step:.6g}, like the midpoints of bins"
     windows = reports.schedule.windows(reports.window)
-    for (first, last), bunches in zip(windows, reports.in_windows(), strict=True):
+    for (first, last), bunches in zip(windows, reports.in_windows, strict=True):
         if not bunches.any():
             continue
         low = income[bunches].min() - step / 2

@@ -20,7 +20,7 @@ _INDEX_BANDS = 60
 def rows_to_compare(reports: Reports, weights: FloatArray, most: int) -> IntArray:
     """Return at most about ``most`` rows that have weight; fewer if each has its own schedule."""
     rows = even_selection(np.flatnonzero(weights > 0), most)
-    if len(reports.take(rows).groups[0]) > _MOST_SCHEDULES:
+    if reports.differs_by_row and len(reports.take(rows).groups[0]) > _MOST_SCHEDULES:
         return even_selection(rows, _MOST_SCHEDULES)
     return rows
 
@@ -44,10 +44,18 @@ class Histogram:
         self.reports = reports
         self.weights = weights
         self.total = float(weights.sum())
-        self.income = reports.cells(model)[1]
+        self.cells = reports.cells(model)
+        self.income = self.cells[1]
+        logs = reports.typical_logs()
+        self.mean_log = float(weights @ logs) / self.total
+        self.log_spread = max(
+            float(weights @ (logs - self.mean_log) ** 2 / self.total) ** 0.5, 1e-3
+        )
         self.step = None if reports.binned else grid_step(reports.upper)
         first, self.group = reports.groups
         self.by_group = reports.take(first)
+        self._windows = self.by_group.schedule.windows(reports.window)
+        self._range = self.by_group.range
 
         index = reports.x @ theta[parameters.beta]
         band = ((index - index.min()) * (_INDEX_BANDS / max(np.ptp(index), 1e-300))).astype(int)
@@ -77,7 +85,7 @@ class Histogram:
 
     def share_in_window(self, theta: FloatArray, kink: int) -> float:
         """Return the share that the model expects in a kink's window."""
-        first, last = self.by_group.schedule.windows(self.reports.window)[kink]
+        first, last = self._windows[kink]
         chances = self.expected(self.incomes(theta), just_below(first), last)
         return float(np.sum(chances * self.kind_weights)) / self.total
 
@@ -88,19 +96,19 @@ class Histogram:
     def snapped(self, edges: Amount, *, upward: bool = True) -> FloatArray:
         """Move edges off the inside of bins and windows, within which the model says nothing."""
         n_groups = len(self.by_group.upper)
-        edges = np.array(np.broadcast_arrays(edges, np.empty(n_groups))[0])
+        edges = edges + np.zeros(n_groups)
         if self.step is not None:
             origin = self.reports.upper[0] + self.step / 2
             count = (edges - origin) / self.step
             count = np.ceil(count - 1e-3) if upward else np.floor(count + 1e-3)
             edges = origin + self.step * count
-        for first, last in self.by_group.schedule.windows(self.reports.window):
+        for first, last in self._windows:
             within = (edges >= first) & (edges < last)
             edges = np.where(within, last if upward else just_below(first), edges)
         if self.reports.binned:
-            lower, upper = self.reports.cells(self.model)
+            lower, upper = self.cells
             for g in range(n_groups):
                 own = np.unique([lower[self.group == g], upper[self.group == g]])
                 at = np.searchsorted(own, edges[..., g], "left" if upward else "right")
                 edges[..., g] = own[np.clip(at if upward else at - 1, 0, len(own) - 1)]
-        return np.clip(edges, *self.by_group.range)
+        return np.minimum(np.maximum(edges, self._range[0]), self._range[1])
