@@ -5,7 +5,7 @@ from typing import Any
 
 from choicemodels.numerics._jit import kernel
 
-LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
+LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
 """Options for code that allocates no arrays: no reference counts, and no entry point for C."""
 
 

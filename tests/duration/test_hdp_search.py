@@ -82,6 +82,13 @@ def test_the_likelihood_at_a_tiny_premium_is_that_of_its_limit():
         )
 
 
+def test_a_fixed_premium_finds_the_shapes_that_suit_it(tiny):
+    reference, X, y = tiny
+    model = HDPRetirementSEM(interval=2, method="mle", fixed={"delta": reference.params_["delta"]})
+    assert model.fit(X, y).loglik_ == pytest.approx(reference.loglik_, abs=1e-6)
+    assert model.set_params(fixed={"delta": 1.5}).fit(X, y).converged_
+
+
 def test_scores_on_the_search_scale_agree_with_differences():
     model = HDPRetirementSEM.from_params(TINY)
     sample = model._make_sample(*data(PATTERNS)).on_scale(StretchedScale(np.log(0.04)))

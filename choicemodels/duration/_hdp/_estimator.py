@@ -26,12 +26,18 @@ from choicemodels.duration._hdp._posterior import Completed
 from choicemodels.duration._hdp._sample import BargainSample
 from choicemodels.duration._hdp._scale import StretchedScale
 from choicemodels.duration._hdp._search import (
+    Found,
     after_rounding,
     as_natural,
     off_the_bound_if_tied,
     on_search_scale,
 )
-from choicemodels.duration._hdp._starts import possible_start, rival_starts, starting_values
+from choicemodels.duration._hdp._starts import (
+    is_fixed_and_idle,
+    possible_start,
+    rival_starts,
+    starting_values,
+)
 from choicemodels.numerics._types import FloatArray
 
 _UNEVEN = 100.0
@@ -181,10 +187,7 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
     ) -> FloatArray:
         searched = on_search_scale(problem)
         couples = searched.sample.couples
-        theta: FloatArray = couples.natural(
-            random_start(couples.rescaled(default), searched.box, rng)
-        )
-        return theta
+        return couples.natural(random_start(couples.rescaled(default), searched.box, rng))
 
     def _search(self, problem: Problem, given: FloatArray) -> Estimate:
         starts = self._starts(problem, given)
@@ -192,17 +195,17 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         scale = problem.sample.stretched_scale(problem.weights)
         self._layout.uneven = scale.stretch(default[problem.sample.couples.places.alpha]) > _UNEVEN
         trials = run_starts(self, problem, starts)
-        if self._maximises_likelihood() and not self._is_refit:
-            best, to_beat = default, -np.inf
-            for trial in trials:
-                # A chain's average is a little below the maximum that it found.
-                if (
-                    trial.estimate
-                    and (level := trial.result.loglik + trial.result.slack / 5) > to_beat
-                ):
-                    best, to_beat = trial.estimate.theta, level
-            if rivals := rival_starts(problem, default, best, to_beat, self.max_iter or 100):
-                trials += run_starts(self, problem, rivals, first=False)
+        best, to_beat = default, -np.inf
+        for trial in trials:
+            # A chain's average is a little below the maximum that it found.
+            level = trial.result.loglik + trial.result.slack / 5
+            if trial.estimate is not None and level > to_beat:
+                best, to_beat = trial.estimate.theta, level
+        # A refit stays near its start, unless a profile has fixed delta where that leaves it idle.
+        explore = not self._is_refit or is_fixed_and_idle(problem, best)
+        if explore and self._maximises_likelihood():
+            rivals = rival_starts(problem, default, best, to_beat, self.max_iter or 100)
+            trials += run_starts(self, problem, rivals, first=False) if rivals else []
         return keep_best(self, trials)
 
     def _estimate(self, problem: Problem, start: FloatArray) -> Estimate:
@@ -271,18 +274,18 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         return "robust" if sandwich else super()._auto_cov_type()
 
     def _record(self, problem: Problem, estimate: Estimate) -> Problem:
-        scale = estimate.extra.problem.sample.couples.scale
+        found: Found = estimate.extra
+        scale = found.problem.sample.couples.scale
         if isinstance(scale, StretchedScale):
             self._layout.log_time = scale.log_time
         # Whether delta is on its bound, or not identified, is judged on the scale of the search.
-        problem = super()._record(
-            replace(problem, box=estimate.extra.natural_box(problem.box)), estimate
-        )
+        problem = replace(problem, box=found.natural_box(problem.box))
+        problem = super()._record(problem, estimate)
         if self._asks_for_sem() and not self._uses_sem():
             self.mc_errors_ = pd.Series(0.0, self.params_.index)
-        if scale := self._skewed_scale():
+        if skewed := self._skewed_scale():
             premium = self.params_["delta"] - 1
-            stretch = scale.stretch(self._theta[problem.sample.couples.places.alpha])
+            stretch = skewed.stretch(self._theta[problem.sample.couples.places.alpha])
             self._report.facts["delta - 1"] = f"{premium:.3g}"
             self._report.notes.append(
                 f"The shapes alpha differ, so that delta - 1 = {premium:.2g} moves one spouse as "
@@ -321,9 +324,8 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
         if scale is None or not self.std_errors_["delta"] > 0:
             return table
         if self._report.cov_type == "bootstrap":
-            table.loc["delta"] = np.quantile(
-                self.bootstrap_params_["delta"], [alpha / 2, 1 - alpha / 2]
-            )
+            draws = self.bootstrap_params_["delta"]
+            table.loc["delta"] = np.quantile(draws, [alpha / 2, 1 - alpha / 2])
             return table
         names = ["alpha_1", "alpha_2", "delta"]
         *shapes, delta = self.params_[names]

@@ -265,7 +265,8 @@ def _integrate(
                 # Try one node, or the coarse rule and then the fine one.
                 rule = 0 if point or held else 1
                 size = 1 if rule == 0 else COARSE
-                done = np.intp(0)
+                # Plain literals here would make numba compile the subroutines twice.
+                done = int(np.intp(0))
                 early = late = np.False_
                 while True:
                     if slot.filled < size:

@@ -48,6 +48,11 @@ def starting_values(problem: Problem[BargainSample], given: FloatArray) -> Float
     for k in range(2):
         theta[places.intercept(k)] -= np.log(theta[places.delta]) / 2
     theta[is_delta(problem)] = theta[places.delta]
+
+    # Beside unequal shapes, a fixed delta can put the data absurdly far into the tails.
+    theta = np.where(np.isnan(given), theta, given)
+    if (theta[places.delta] - 1) * stretch > 100:
+        return max(_suited_to_delta(problem, theta), key=problem.log_likelihood, default=theta)
     return theta
 
 
@@ -141,6 +146,8 @@ def rival_starts(
     couples = searched.sample.couples
     starts = []
     for origin, point, held in _rivals(searched, couples.rescaled(default), couples.rescaled(best)):
+        if not searched.sample.log_likelihood(point).min() > 10 * HOPELESS:
+            continue
         try:
             point, value = _climb(searched, point, held, to_beat, max_iter)
         except FloatingPointError:
@@ -160,12 +167,14 @@ def _rivals(
     couples, box = problem.sample.couples, problem.box
     places, scale = couples.places, couples.scale
     if not isinstance(scale, StretchedScale):
+        for point in _suited_to_delta(problem, default):
+            yield "suited to delta", point, None
         return
     if box.closed[places.delta]:
         yield "delta = 1", np.where(is_delta(problem), 0.0, default), is_delta(problem)
     if problem.weights.sum() <= _FEW_COUPLES:
         for k in range(2):
-            if moves_alone(box, places.alpha[k]) and moves_alone(box, places.intercept(k)):
+            if _can_reshape(problem, k):
                 yield f"steep alpha_{k + 1}", _steeper(problem, scale, default, k), None
     if max(scale.stretch(point[places.alpha]) for point in (default, best)) <= _EVEN_STRETCH:
         return
@@ -173,7 +182,7 @@ def _rivals(
     # With unequal shapes, one spouse's retirement may be timed by the other's shape. The
     # likelihood then has maxima that differ in how far that is so, and in the role left to tau.
     alpha = default[places.alpha]
-    moved = places.intercept(1 if scale.imbalance(alpha) > 0 else 0)
+    moved = _moved_intercept(problem, scale, alpha)
     for z in (3.0, scale.coordinate(alpha, _premium_for_ties(problem))):
         point = default.copy()
         point[places.delta] = z
@@ -192,15 +201,68 @@ def _steeper(
 
     A small sample can have its maximum there though the two spouses' times look alike.
     """
+    places = problem.sample.couples.places
+    point = _with_shape(problem, scale, default, k, 4 * default[places.alpha[k]])
+    point[places.delta] = 4.0
+    point[places.intercept(k)] -= 4.0
+    return possible_start(problem, point)
+
+
+def is_fixed_and_idle(problem: Problem[BargainSample], theta: FloatArray) -> bool:
+    """Return whether ``delta`` is fixed above 1, yet does next to nothing beside these shapes."""
+    places = problem.sample.couples.places
+    if problem.box.free[places.delta]:
+        return False
+    scale = problem.sample.stretched_scale(problem.weights)
+    return 0 < scale.coordinate(theta[places.alpha], theta[places.delta] - 1) < 0.01
+
+
+def _suited_to_delta(problem: Problem[BargainSample], default: FloatArray) -> Iterator[FloatArray]:
+    """Yield points at which a fixed ``delta`` has a moderate effect, or an intercept offsets it."""
+    places = problem.sample.couples.places
+    scale = problem.sample.stretched_scale(problem.weights)
+    alpha = default[places.alpha]
+    premium = default[places.delta] - 1
+    if problem.box.free[places.delta] or premium == 0:
+        return
+    if premium > 1e-3 and scale.stretch(alpha) <= _EVEN_STRETCH:
+        return
+    moved = _moved_intercept(problem, scale, alpha)
+    if moves_alone(problem.box, moved):
+        point = default.copy()
+        point[moved] -= scale.coordinate(alpha, premium)
+        yield point
+    target = np.copysign(np.arccosh(max(3 / premium, 1.0)), scale.imbalance(alpha))
+    shapes = np.geomspace(0.1, 100, 300)
+    for k in range(2):
+        if _can_reshape(problem, k):
+            gaps = [scale.imbalance(np.where(np.arange(2) == k, a, alpha)) - target for a in shapes]
+            yield _with_shape(problem, scale, default, k, shapes[np.argmin(np.abs(gaps))])
+
+
+def _moved_intercept(
+    problem: Problem[BargainSample], scale: StretchedScale, alpha: FloatArray
+) -> int:
+    """Return the place of the intercept of the spouse whom complementarity moves the more."""
+    return problem.sample.couples.places.intercept(1 if scale.imbalance(alpha) > 0 else 0)
+
+
+def _can_reshape(problem: Problem[BargainSample], k: int) -> bool:
+    box, places = problem.box, problem.sample.couples.places
+    return moves_alone(box, places.alpha[k]) and moves_alone(box, places.intercept(k))
+
+
+def _with_shape(
+    problem: Problem[BargainSample], scale: StretchedScale, point: FloatArray, k: int, shape: float
+) -> FloatArray:
+    """Change the shape of spouse ``k``, and keep that spouse's taste at a typical time."""
     couples = problem.sample.couples
     places = couples.places
-    point = default.copy()
-    rise = 3 * default[places.alpha[k]]
-    point[places.alpha[k]] += rise
-    point[places.delta] = 4.0
-    # The spouse's taste at a typical time stays what it was.
-    point[places.intercept(k)] -= rise * (scale.log_time - np.log(couples.rho)) + 4.0
-    return possible_start(problem, point)
+    moved = point.copy()
+    moved[places.alpha[k]] = shape
+    rise = shape - point[places.alpha[k]]
+    moved[places.intercept(k)] -= rise * (scale.log_time - np.log(couples.rho))
+    return moved
 
 
 def _climb(
