@@ -68,6 +68,7 @@ CHECK_STUDIES = [
         generate,
         partial(pension_age, generate),
         "a jump in one spouse's hazard at a pension age",
+        sizes=(200, 1000, 5000),
     )
     for generate, interval in [(exact, None), (monthly, 1)]
 ]

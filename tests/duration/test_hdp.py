@@ -11,7 +11,13 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from choicemodels import DataWarning, HDPRetirementSEM, IdentificationWarning, delta_method
+from choicemodels import (
+    DataWarning,
+    HDPRetirementSEM,
+    IdentificationWarning,
+    MisfitWarning,
+    delta_method,
+)
 from choicemodels.core._covariance import likelihood_covariance
 from choicemodels.datasets import load_danish_couples, make_bargaining_couples
 from choicemodels.duration._hdp._m_steps import M_STEPS
@@ -34,7 +40,8 @@ def design():
 @pytest.fixture(scope="module")
 def danish():
     X, y = load_danish_couples("early")
-    return HDPRetirementSEM(method="mle", **DANISH).fit(X, y), X, y
+    with pytest.warns(MisfitWarning, match=r"spouse 2 ends in \(0, 1\]: observed 0.02469"):
+        return HDPRetirementSEM(method="mle", **DANISH).fit(X, y), X, y
 
 
 def random_start(seed):
@@ -65,7 +72,7 @@ def test_default_chain_finds_table_one(danish, as_table):
     if as_table:
         cells = y.value_counts().reset_index()
         X, y, weights = blank(len(cells)), cells[y.columns], cells["count"]
-    model = HDPRetirementSEM(random_state=0, **DANISH).fit(X, y, weights)
+    model = HDPRetirementSEM(checks=False, random_state=0, **DANISH).fit(X, y, weights)
     assert model.converged_ and model.n_iter_ <= 100 and distance(model, reference) < 0.25
     assert model.summary().to_frame().loc["tau", "status"] == "at bound"
 
@@ -73,6 +80,15 @@ def test_default_chain_finds_table_one(danish, as_table):
 def test_maximum_likelihood_recovers_the_design(design):
     model = design[0]
     assert_array_less(abs(model.params_ - TRUTH), 3 * model.std_errors_)
+
+
+def test_checks_pass_the_design_and_flag_a_jump_in_the_hazard(design):
+    model, X, y = design
+    assert len(model.fit_checks_) > 16 and not model.fit_checks_["flagged"].any()
+    moved = (y["time_1"] > 30) & (y.index % 2 == 0)
+    times = y["time_1"].mask(moved, np.linspace(24, 30, len(y)))
+    checks = model.check_fit(X, y.assign(time_1=times, event_1=y["event_1"].mask(moved, 1)))
+    assert checks.index[checks["flagged"]].str.startswith("spouse 1 ends in").any()
 
 
 def test_hessian_agrees_with_differences_of_the_whole_gradient(design):

@@ -34,7 +34,7 @@ def test_histograms_agree_under_the_true_model_only(plot, interval):
 
 def test_simulations_stop_where_the_survey_does():
     X, y = load_danish_couples("early")
-    model = HDPRetirementSEM(interval=1, discount_rate=0.048, method="mle").fit(X, y)
+    model = HDPRetirementSEM(interval=1, discount_rate=0.048, method="mle", checks=False).fit(X, y)
     seen, expected = plot_retirement_times(model, X, y, spouse=2).patches
     assert_allclose(seen.get_data().values, np.bincount(y["time_2"])[1:] / 243)
     last = model.marginal_survival(X[:1], 8)[0, 1]
@@ -104,7 +104,7 @@ def test_plots_allow_for_entry():
 
 def test_visits_of_real_patients_can_be_plotted(reference_data):
     y = reference_data("areds.csv").drop(columns="age")
-    model = BMPHRegressor(joint=False).fit(y[[]], y)
+    model = BMPHRegressor(joint=False, checks=False).fit(y[[]], y)
     assert largest_gap_between_curves(plot_kaplan_meier(model, y[[]], y)) < 0.15
     for plot in (plot_retirement_times, plot_retirement_gap):
         assert plot(model, y[[]], y).patches[0].get_data().values.sum() > 0.5

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from choicemodels.core import Parameter, Problem, SamplerMixin, estimator
 from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._fit_checks import CheckData
 from choicemodels.core._likelihood import impossible_start
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate
@@ -17,6 +18,7 @@ from choicemodels.core._starts import DEFAULT, keep_best, random_start, run_star
 from choicemodels.core._warnings import DataWarning
 from choicemodels.core._weights import read_weights
 from choicemodels.duration._base import DurationLayout, PairedDurationEstimator
+from choicemodels.duration._checks import Predictions
 from choicemodels.duration._hdp._couples import BLOCKS, Couples, Places
 from choicemodels.duration._hdp._distribution import BargainDistribution
 from choicemodels.duration._hdp._effect import median_effect, read_ages
@@ -339,6 +341,14 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
             return augmented_covariance(problem, estimate.theta, as_generator(self.random_state))
         cov: FloatArray = estimate.extra.covariance(problem.box.free, kind)
         return cov
+
+    def _predictions(self, data: CheckData) -> Predictions:
+        predictions = super()._predictions(data)
+        if self._uses_sem():
+            return predictions
+        # A direct fit is only a few times as long as checks on all its couples would be.
+        limit = min(predictions.n_couples, max(len(data.X) // 3, 250))
+        return replace(predictions, n_couples=limit, n_exits=limit // 2)
 
     def _cov_label(self, kind: str) -> str:
         label = super()._cov_label(kind)

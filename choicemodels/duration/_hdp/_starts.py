@@ -232,7 +232,9 @@ def _suited_to_delta(problem: Problem[BargainSample], default: FloatArray) -> It
         point = default.copy()
         point[moved] -= scale.coordinate(alpha, premium)
         yield point
-    target = np.copysign(np.arccosh(max(3 / premium, 1.0)), scale.imbalance(alpha))
+    # A tiny premium that is given too little effect soon loses it all, and the shapes fall back.
+    effect = 20 if premium < 1e-3 else 3
+    target = np.copysign(np.arccosh(max(effect / premium, 1.0)), scale.imbalance(alpha))
     shapes = np.geomspace(0.1, 100, 300)
     for k in range(2):
         if _can_reshape(problem, k):
