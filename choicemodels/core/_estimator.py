@@ -16,7 +16,7 @@ from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._docstrings import SHARED_SECTIONS
 from choicemodels.core._hooks import required_when_used
 from choicemodels.core._likelihood import maximum_likelihood
-from choicemodels.core._missing import nan_where_missing
+from choicemodels.core._missing import nan_where_missing, simulate_where_complete
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.core._progress import progress
@@ -69,6 +69,8 @@ def estimator(cls: type[T]) -> type[T]:
         is_new = inspect.isfunction(method) and not hasattr(method, "_follows_missing")
         if name.startswith("predict") and is_new:
             setattr(cls, name, nan_where_missing(method))
+        elif name == "simulate" and is_new:
+            setattr(cls, name, simulate_where_complete(method))
     return dataclass(cls, kw_only=True, repr=False, eq=False)  # type: ignore[call-overload]
 
 

@@ -6,7 +6,7 @@ it refuses none.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,13 +16,14 @@ import pandas as pd
 from choicemodels.core import _frames
 from choicemodels.core._panel import ROW_IN_UNIT, factorize
 from choicemodels.core._problem import Sample
-from choicemodels.core._warnings import hold_warnings
+from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 Table: TypeAlias = pd.DataFrame | pd.Series | None
 
 REASON = "missing values"
+_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, list)
 
 # Only the outermost prediction pads: one that is built on another must not be handed its NaN.
 _padding = ContextVar("padding", default=False)
@@ -129,11 +130,7 @@ def nan_where_missing(method: F, row_arguments: Sequence[str] = ()) -> F:
         frame = self._read_X(X)
 
         def on_rows(rows: pd.DataFrame, positions: Any) -> Any:
-            by_row = {
-                name: np.asarray(options[name])[positions]
-                for name in row_arguments
-                if np.shape(options.get(name, 0))[:1] == (len(frame),)
-            }
+            by_row = _at_rows(options, row_arguments, positions, len(frame))
             return method(self, rows, *args, **(options | by_row))
 
         keep = complete_rows(lambda rows: on_rows(rows, rows.index), frame)
@@ -143,6 +140,40 @@ def nan_where_missing(method: F, row_arguments: Sequence[str] = ()) -> F:
 
     wrapped._follows_missing = True  # type: ignore[attr-defined]
     return wrapped  # type: ignore[return-value]
+
+
+def simulate_where_complete(method: F) -> F:
+    """Make ``simulate`` follow ``missing="drop"``: it leaves out incomplete rows, and says so."""
+
+    @functools.wraps(method)
+    def wrapped(self: Any, *args: Any, **options: Any) -> Any:
+        X = args[0] if args else options.get("X")
+        if getattr(self, "missing", None) != "drop" or X is None:
+            return method(self, *args, **options)
+        options.pop("X", None)
+        frame = self._read_X(X)
+
+        def on_rows(rows: pd.DataFrame, positions: Any, **changes: Any) -> Any:
+            by_row = _at_rows(options, options, positions, len(frame))
+            return method(self, rows, *args[1:], **(options | by_row | changes))
+
+        # The trials must not use up draws of the user's generator.
+        seed = {"random_state": 0} if "random_state" in options else {}
+        keep = complete_rows(lambda rows: on_rows(rows, rows.index, **seed), frame)
+        if not keep.all():
+            warn(f"{np.count_nonzero(~keep):,} rows have missing values, and are not simulated.")
+        return on_rows(frame[keep], keep)
+
+    wrapped._follows_missing = True  # type: ignore[attr-defined]
+    return wrapped  # type: ignore[return-value]
+
+
+def _at_rows(
+    options: Mapping[str, Any], names: Iterable[str], positions: Any, n_rows: int
+) -> dict[str, Any]:
+    """Return, cut down to some rows, those of the named options that have a value for each row."""
+    arrays = {name: options[name] for name in names if isinstance(options.get(name), _ARRAYS)}
+    return {name: np.asarray(x)[positions] for name, x in arrays.items() if len(x) == n_rows}
 
 
 def pad_rows(result: Any, keep: BoolArray, index: pd.Index) -> Any:

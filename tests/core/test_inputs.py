@@ -78,6 +78,8 @@ def test_dropping_equals_a_fit_on_the_complete_rows():
     )
     assert np.flatnonzero(np.isnan(model.predict(holes))).tolist() == [3, 7, 500]
     assert_allclose(model.predict_proba(holes)[keep], clean.predict_proba(X[keep]))
+    with pytest.warns(cm.DataWarning, match="3 rows have missing values"):
+        assert len(model.simulate(holes, random_state=0)[1]) == len(X) - 3
     each = model.log_likelihood(holes, outcome)
     assert np.flatnonzero(np.isnan(each)).tolist() == [3, 7, 500, 600]
 
