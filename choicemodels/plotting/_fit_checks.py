@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from choicemodels.core._tables import format_number
 from choicemodels.plotting._axes import get_axes
 from choicemodels.workflow._unwrap import unwrap
 
@@ -50,10 +49,7 @@ def plot_fit_checks(
     ax.axvline(0, color="0.3", lw=0.8)
     ax.set_yticks(rows, table.index, parse_math=False, fontsize="small")
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Observed less expected, % of the larger")
-    numbers = [
-        f"{format_number(seen, 3)} / {format_number(model_value, 3)}"
-        for seen, model_value in zip(observed, expected, strict=True)
-    ]
+    numbers = [f"{a:.3g} / {b:.3g}" for a, b in zip(observed, expected, strict=True)]
     right = ax.secondary_yaxis("right")
     right.set_yticks(rows, numbers, fontsize="small")
     right.set_ylabel("Observed / expected")
