@@ -1,28 +1,24 @@
 """The estimator of dynamic discrete choice models and games with latent types."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import field
-from functools import partial
-from typing import Any, cast
+from importlib import import_module
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+from sklearn.utils import ClassifierTags, Tags
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._estimator import estimator
-from choicemodels.core._inner_solver import InnerSolverMixin
-from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._parameters import Parameter
-from choicemodels.core._problem import Estimate, Problem
-from choicemodels.core._starts import WarmStart
-from choicemodels.core._warnings import IdentificationWarning
 from choicemodels.dynamic._agent._engine import agent_engine
 from choicemodels.dynamic._engine import Engine
-from choicemodels.dynamic._estimation._diagnostics import diagnose
-from choicemodels.dynamic._estimation._plan import Plan
 from choicemodels.dynamic._estimation._sample import MixtureSample
-from choicemodels.dynamic._estimation._search import Outcome, search
-from choicemodels.dynamic._estimation._types import Types
+from choicemodels.dynamic._estimation._types import SHARE_BLOCK, Types
+from choicemodels.dynamic._fitting import FittingMixin, check_shares, state_columns
 from choicemodels.dynamic._game import DynamicGame
 from choicemodels.dynamic._games._engine import game_engine
 from choicemodels.dynamic._layout import DynamicLayout
@@ -30,7 +26,8 @@ from choicemodels.dynamic._model import DynamicModel
 from choicemodels.dynamic._policy._economy import Economy
 from choicemodels.dynamic._policy._forecast import ForecastMixin
 from choicemodels.dynamic._policy._welfare import WelfareMixin
-from choicemodels.dynamic._predictions import PredictionMixin
+from choicemodels.dynamic._space._description import Description
+from choicemodels.dynamic._space._variables import Clock, Lag
 from choicemodels.numerics._types import FloatArray
 
 # Up to this many states, starting BLAS's threads costs more than they save.
@@ -38,7 +35,7 @@ _FEW_STATES = 2_000
 
 
 @estimator
-class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
+class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
     """Dynamic discrete choice with latent types, by EM-NPL(q) (Chen, Kasahara and Shimotsu 2026).
 
     Each iteration takes ``q`` warm-started steps towards every type's value function, and then
@@ -82,6 +79,16 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
     initial_state : {None, "stationary"}, default=None
         "stationary" treats each unit's first state as a draw from its type's long-run
         distribution. It changes ``score_kind_``.
+    estimate_discount : bool, default=False
+        Whether to add the parameter ``discount``: between 0 and 1, common to all types, and
+        started at the model's value. For a single agent.
+    type_features : list of str, or formula, default=()
+        The types' shares are a logit in these columns, read in each unit's first row. Then
+        ``type_k:share[intercept]`` and ``type_k:share[column]``, for k from 2, replace
+        ``type_k:share``, and the types are numbered by mean share.
+    transition_errors : bool, default=True
+        Whether analytic standard errors, and the draws for counterfactuals, include the sampling
+        error of transitions that `fit` estimates. False treats those as known.
     {shared_parameters}
 
     Attributes
@@ -124,6 +131,9 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
     init: str = "auto"
     n_init: int = 1
     initial_state: str | None = None
+    estimate_discount: bool = False
+    type_features: Any = ()
+    transition_errors: bool = True
 
     _roles = ("unit", "time")
 
@@ -140,8 +150,19 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
         return self.n_types != 1 or getattr(self.model, "n_states", 0) <= _FEW_STATES
 
     def _make_types(self) -> Types:
-        common = _frames.as_list(self.common)
-        return Types(self.model.parameter_names, self.n_types, common)
+        layout = vars(self).get("_layout") or DynamicLayout()
+        return Types(
+            self.model.parameter_names,
+            self.n_types,
+            _frames.as_list(self.common),
+            estimates_discount=bool(self.estimate_discount),
+            share_terms=layout.terms.get(SHARE_BLOCK, ()) if self._shares_vary else (),
+            population=layout.share_population,
+        )
+
+    @property
+    def _shares_vary(self) -> bool:
+        return self.n_types > 1 and len(_frames.as_list(self.type_features)) > 0
 
     def _new_economy(self) -> Economy:
         theta = self._theta
@@ -164,16 +185,26 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
         check_option("update", self.update, ("auto", "plain", "relaxed", "spectral"))
         check_option("init", self.init, ("auto", "kmeans", "random", "sieve", "frequency", "npl"))
         check_option("initial_state", self.initial_state, (None, "stationary"))
+        check_option("estimate_discount", self.estimate_discount, (True, False))
+        check_option("transition_errors", self.transition_errors, (True, False))
+        if self.estimate_discount and isinstance(self.model, DynamicGame):
+            raise ValueError(
+                "estimate_discount is for a single agent. For a game, compare fits over "
+                "model__discount."
+            )
         if self.unit is None and self.time is not None:
             raise ValueError("time= needs unit=, the column that says whose periods they are.")
         self._engine.check_arguments()
 
     def _name_states(self, X: pd.DataFrame) -> None:
         """Take an array's columns without a role to be the states, in the model's order."""
-        names = [c for name, state in self.model.states.items() for c in state._columns(name)]
+        names = list(state_columns(self.model))
         unnamed = list(X.columns) == [f"x{j}" for j in range(X.shape[1])]
         if unnamed and not set(names) <= set(X.columns):
             roles = self._role_columns(X)
+            covariates = self._feature_columns(X, self.type_features or (), "type_features")
+            if len(X.columns) - len(set(roles)) > len(names):
+                roles += covariates
             others = [column for column in X.columns if column not in roles]
             if len(others) != len(names):
                 raise ValueError(
@@ -186,6 +217,14 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
         self._name_states(X)
         self._layout.columns = list(X.columns)
+        if self._shares_vary:
+            self._learn_terms(X, SHARE_BLOCK, self.type_features)
+            self._engine.types = self._make_types()
+
+    def _layout_from_names(self, names: Sequence[str]) -> None:
+        if self._shares_vary and SHARE_BLOCK not in self._layout.terms:
+            raise ValueError(f"With type_features, params needs '{SHARE_BLOCK}[intercept]'.")
+        self._engine.types = self._make_types()
 
     def _read_X(self, X: Any) -> pd.DataFrame:
         frame = super()._read_X(X)
@@ -196,105 +235,114 @@ class EMNPL(ForecastMixin, WelfareMixin, InnerSolverMixin, PredictionMixin):
         return self._engine.types.parameters
 
     def _make_sample(self, X: pd.DataFrame, y: pd.DataFrame) -> MixtureSample:
-        return self._engine.sample(X, y)
+        engine = self._engine
+        sample = engine.sample(X, y)
+        sample.frames = (X, y)
+        sample.share_design = engine.share_design(X, sample.panel)
+        if sample.share_design is not None:
+            sample.designs = {SHARE_BLOCK: sample.share_design}
+        return sample
 
     def _check_estimable(self, sample: MixtureSample, weights: FloatArray) -> None:
         if sample.n_units < self.n_types:
             raise ValueError(f"n_types={self.n_types} is more than the {sample.n_units} units.")
         self._layout.transitions = self._engine.learn(sample, weights)
-
-    def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
-        return given
-
-    def _search(self, problem: Problem, start: FloatArray) -> Estimate:
-        shares = self._engine.types.share_index
-        held = start[shares][~problem.box.free[shares]]
-        if 0 < len(held) < len(shares) and held.sum() >= 1:
-            raise ValueError("The fixed shares leave nothing for the other types. Lower them.")
-        if len(held) == len(shares) > 0:
-            _check_shares(held)
-
-        method = self._engine.method(problem.sample)
-        plan = Plan(
-            method.choices,
-            self._engine.types,
-            problem.weights,
-            problem.box.free,
-            start,
-            self._inner_solver(),
-            self.update,
-            max_iter=self.max_iter or MAX_ITER,
-            tol=TOL if self.tol is None else max(self.tol, 1e-9),
-            leader=problem.box.leader,
-            share_design=cast(MixtureSample, problem.sample).share_design,
-            discount=self.model.discount,
-            is_refit=self._is_refit,
-        )
-        inits = method.inits(plan, self.init, self.n_init)
-        outcome, ranking = search(
-            method,
-            plan,
-            inits,
-            random_state=self.random_state,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
-        estimate = self._describe_outcome(problem, outcome, method.label(outcome.init))
-        self.starts_ = ranking.table
-        estimate.facts |= ranking.facts
-        estimate.notes += ranking.notes
-        if len(ranking.table) == 1 and self.n_types > 1:
-            estimate.facts["Starts"] = "1; raise n_init to look for a higher maximum"
-        return estimate
-
-    def _describe_outcome(self, problem: Problem, outcome: Outcome, label: str) -> Estimate:
-        """Turn the start that was kept into an estimate, and warn of what is not identified."""
-        estimate = Estimate(
-            outcome.theta,
-            outcome.verdict.converged,
-            outcome.history_table(problem.names),
-            label,
-            outcome.verdict.advice,
-            loglik=outcome.verdict.loglik,
-            facts=self._record_inner_solver(outcome.solver),
-            extra=outcome,
-        )
-        self._engine.complete(estimate, problem, outcome)
-        self.posterior_ = self._by_unit(
-            cast(MixtureSample, problem.sample), outcome.found.posterior
-        )
-        complain = partial(self._complain, category=IdentificationWarning)
-        estimate.unidentified = diagnose(outcome.mixture, outcome.theta, outcome.found, complain)
-        return estimate
-
-    def _maximises_likelihood(self) -> bool:
-        return self._engine.maximises_likelihood()
-
-    def _auto_cov_type(self) -> str:
-        return "robust" if self._needs_sandwich() else self._engine.auto_cov_type()
-
-    def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
-        return self._engine.covariance(problem, estimate.extra, kind)
-
-    def _cov_label(self, kind: str) -> str:
-        label = self._engine.cov_label(super()._cov_label(kind))
-        if self.transitions_:
-            label += ", conditional on the estimated transitions"
-        return label
-
-    def _for_refit(self) -> Any:
-        refit = super()._for_refit().set_params(start=WarmStart(self.params_.to_dict()), n_init=1)
-        return self._engine.for_refit(refit)
+        if sample.share_design is not None:
+            first = sample.frames[0].iloc[sample.panel.order[sample.panel.starts[:-1]]]
+            design = self._plain_design(first, self._terms(SHARE_BLOCK))
+            rows, kind = np.unique(design, axis=0, return_inverse=True)
+            population = np.column_stack([rows, np.bincount(kind, weights) / weights.sum()])
+            self._layout.share_population = self._engine.types.population = population
 
     def _score_kind(self) -> str:
         return self._engine.score_kind()
 
     def _on_params(self) -> None:
-        _check_shares(self._engine.types.shares(self._theta))
+        check_shares(self._theta[self._engine.types.share_index])
         self.classes_ = self._engine.classes()
         self.transitions_ = dict(self._layout.transitions)
 
+    def _state_grids(self) -> dict[str, Sequence[Any] | None]:
+        grids: dict[str, Sequence[Any] | None] = dict.fromkeys(state_columns(self.model))
+        for name, state in self.model.states.items():
+            if isinstance(state, Lag) and isinstance(self.model, DynamicGame):
+                grids[name] = list(self.classes_[self.model.players.index(state.player)])
+            elif isinstance(state, Lag):
+                grids[name] = list(self.classes_)
+            elif isinstance(state, Clock):
+                grids[name] = list(range(state.first, state.last + 1))
+            elif hasattr(state, "grid"):
+                grids[name] = state.grid.tolist()
+        return grids
 
-def _check_shares(shares: FloatArray) -> None:
-    if abs(shares.sum() - 1) > 1e-6:
-        raise ValueError(f"The types' shares must sum to one, but sum to {shares.sum():.8g}.")
+    # scikit-learn's tools.
+
+    def __sklearn_tags__(self) -> Tags:
+        """Be a classifier once fitted for a single agent; scikit-learn has no games."""
+        tags = super().__sklearn_tags__()
+        if hasattr(self, "classes_") and isinstance(self.model, DynamicModel):
+            tags.estimator_type = "classifier"
+            tags.classifier_tags = ClassifierTags()
+        return tags
+
+    def _misreadings(self, y: Any) -> tuple[str, str]:
+        if isinstance(self.model, DynamicGame):
+            return "a game has probabilities for each player", "y has a column for each player"
+        actions = list(self.model.actions)
+        if actions == list(range(len(actions))):
+            return "", ""
+        recoding = f"its actions are {actions}"
+        with suppress(TypeError):
+            if actions == sorted(actions):
+                return "", recoding
+        return f"its probabilities follow the actions {actions}, which are not sorted", recoding
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments; with ``deep``, also the model's, such as ``model__discount``.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include the arguments of the call that built the model.
+
+        Returns
+        -------
+        dict
+            The values by name.
+        """
+        params = super().get_params(deep=False)
+        if deep and isinstance(self.model, Description):
+            params |= {f"model__{name}": value for name, value in self.model._to_spec()[1].items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments. One such as ``model__discount`` builds the model again with it.
+
+        Parameters
+        ----------
+        **params
+            The new values by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        nested = [name for name in params if name.startswith("model__")]
+        changes = {name.removeprefix("model__"): params.pop(name) for name in nested}
+        super().set_params(**params)
+        if changes:
+            self.model = _rebuilt(self.model, changes)
+        return self
+
+
+def _rebuilt(model: Description, changes: dict[str, Any]) -> Any:
+    """Repeat the call that built a model, with some other arguments."""
+    builder, arguments = model._to_spec()
+    if unknown := [name for name in changes if name not in arguments]:
+        raise ValueError(
+            f"model__{unknown[0]} is not an argument of {builder}, which has {list(arguments)}."
+        )
+    if all(value is arguments[name] for name, value in changes.items()):
+        return model
+    return getattr(import_module("choicemodels.dynamic"), builder)(**arguments | changes)

@@ -99,7 +99,8 @@ class Engine(ABC):
 
     def _describe(self, space: StateSpace) -> dict[str, str]:
         """Return the summary's lines about the states."""
-        facts = {"States": f"{space.size:,}, with discount factor {self.model.discount:g}"}
+        discount = "estimated" if self.types.estimates_discount else f"{self.model.discount:g}"
+        facts = {"States": f"{space.size:,}, with discount factor {discount}"}
         for name, text in space.describe_transitions().items():
             facts[f"Transition of {name}"] = text
         return facts

@@ -1,7 +1,7 @@
 """What a fitted dynamic model says about rows of data: predictions, values and simulations."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from choicemodels.core._checks import check_number
 from choicemodels.core._estimator import StructuralEstimator
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.dynamic._engine import Engine
-from choicemodels.dynamic._estimation._mixture import posterior_types
 from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.numerics._types import FloatArray
 
@@ -69,10 +68,8 @@ class PredictionMixin(StructuralEstimator):
             A row for each unit, sorted by id, and a column for each type.
         """
         frame, outcomes = self._read_data(X, y)
-        sample = self._engine.sample(frame, outcomes)
-        theta = self._theta
-        shares = self._engine.types.shares(theta)
-        return self._by_unit(sample, posterior_types(sample.by_type(theta), shares)[0])
+        sample = cast(MixtureSample, self._make_sample(frame, outcomes))
+        return self._by_unit(sample, sample.posterior(self._theta))
 
     def value_function(self, X: Any = None) -> pd.DataFrame:
         """Return the expected discounted utility of a state, before its shocks are seen.

@@ -19,6 +19,7 @@ agent is patient. There are two ways:
   form is the Euler equation of Aguirregabiria and Magesan.
 """
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -69,6 +70,16 @@ class Normalisation:
         operators = space.operators[1:] if self._early else space.operators
         self.cost = sum(op.cost for op in operators) + 2.0 * self.size * (space.n_lags + 1)
         self.cost = 2.0 * self.size**2 if self.size <= SMALL else self.cost
+
+    def at(self, discount: float) -> "Normalisation":
+        """Return the same form with another discount factor."""
+        if discount == self.discount:
+            return self
+        other = copy.copy(self)
+        other.discount = discount
+        if self.size <= SMALL:
+            other.projection = self.projection  # worked out once for all copies
+        return other
 
     def expand(self, y: FloatArray) -> FloatArray:
         """Return rows of unknowns with the shape (..., actions, points)."""
@@ -192,7 +203,9 @@ class Valuation(FixedPoint):
             for factor in operator.factors:
                 matrix = sparse.kron(matrix, sparse.csr_array(factor), format="csr")
             transition = transition + sparse.diags_array(self.p[a].ravel()) @ matrix
-        lu = splu((sparse.eye_array(space.size) - normalisation.discount * transition).tocsc())
+        # Without discounting the matrix is singular. The solver's next steps mend the difference.
+        discount = min(normalisation.discount, 1 - 1e-9)
+        lu = splu((sparse.eye_array(space.size) - discount * transition).tocsc())
 
         def inverse(r: FloatArray) -> FloatArray:
             flows = np.einsum("alz,kaz->klz", self.p, normalisation.expand(r))
@@ -230,10 +243,14 @@ class Bellman(FixedPoint):
             self._last = (x, softmax(self.normalisation.choice_values(self.utility, x[0]))[0])
         return self._last[1]
 
-    def residual(self, x: FloatArray) -> FloatArray:
+    def image(self, x: FloatArray) -> FloatArray:
+        """Apply the Bellman operator."""
         p, surplus = softmax(self.normalisation.choice_values(self.utility, x[0]))
         self._last = (x, p)
-        return self.normalisation.post_decision(surplus[None]) - x
+        return self.normalisation.post_decision(surplus[None])
+
+    def residual(self, x: FloatArray) -> FloatArray:
+        return self.image(x) - x
 
     def jacobian(self, x: FloatArray) -> Product:
         return Valuation(self.normalisation, self.probabilities(x)).jacobian(x)

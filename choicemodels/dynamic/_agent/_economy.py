@@ -1,7 +1,7 @@
 """A single agent's response to a change in the payoffs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,15 @@ from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._types import FloatArray
 
 
-class AgentEconomy(Economy[FloatArray, Solution]):
-    """A fitted `DynamicModel`. A flow utility has the shape (actions, lags, points)."""
+class Preferences(NamedTuple):
+    """A flow utility, of shape (actions, lags, points), and a discount factor."""
+
+    flow: FloatArray
+    discount: float
+
+
+class AgentEconomy(Economy[Preferences, Solution]):
+    """A fitted `DynamicModel`."""
 
     space: StateSpace
 
@@ -37,26 +44,31 @@ class AgentEconomy(Economy[FloatArray, Solution]):
     def fitted(self) -> list[Solution]:
         return self._solutions(self.theta)
 
-    def utilities(self, scenario: Scenario) -> Callable[[FloatArray], FloatArray]:
+    def utilities(self, scenario: Scenario) -> Callable[[FloatArray], Preferences]:
         payoffs = self.process.payoffs
         model = self.process.model
         lags = self.space.n_lags
         if scenario.states:
             payoffs = Payoffs(model, scenario.columns(self.space), lags)
-        if scenario.payoffs is None:
-            return payoffs.utility
-        extra = Payoffs(_Addition(model, scenario.payoffs), scenario.columns(self.space), lags)
-        added = extra.flow(np.ones(1))
-        return lambda theta: payoffs.utility(theta) + added
+        added: FloatArray | float = 0.0
+        if scenario.payoffs is not None:
+            extra = Payoffs(_Addition(model, scenario.payoffs), scenario.columns(self.space), lags)
+            added = extra.flow(np.ones(1))
 
-    def entries(self, utility: FloatArray) -> FloatArray:
-        return utility
+        def preferences(theta: FloatArray) -> Preferences:
+            discount = self.types.discount(theta, model.discount)
+            return Preferences(payoffs.utility(theta) + added, discount)
 
-    def solve(self, utility: FloatArray, start: Solution) -> Solution:
-        return self.process.solve(utility, start)
+        return preferences
 
-    def surprise(self, utility: FloatArray, start: Solution) -> FloatArray:
-        return softmax(utility + start.continuation[:, None])[0]
+    def entries(self, utility: Preferences) -> FloatArray:
+        return utility.flow
+
+    def solve(self, utility: Preferences, start: Solution) -> Solution:
+        return self.process.at(utility.discount).solve(utility.flow, start)
+
+    def surprise(self, utility: Preferences, start: Solution) -> FloatArray:
+        return softmax(utility.flow + start.continuation[:, None])[0]
 
     def at(self, rows: pd.DataFrame) -> tuple[Economy, sparse.csr_array]:
         cells = self.space.cells(self.space.read(rows))
@@ -66,10 +78,11 @@ class AgentEconomy(Economy[FloatArray, Solution]):
         chosen = (solution.probabilities * mass).reshape(solution.utility.shape).sum(axis=1)
         return self.space.advance(chosen[None]).ravel()
 
-    def earlier(self, utility: FloatArray, following: Solution) -> Solution:
+    def earlier(self, utility: Preferences, following: Solution) -> Solution:
         surplus = softmax(following.utility + following.continuation[:, None])[1]
-        unknowns = following.process.normalisation.post_decision(surplus[None])
-        return Solution(following.process, utility.reshape(following.utility.shape), unknowns)
+        process = self.process.at(utility.discount)
+        unknowns = process.normalisation.post_decision(surplus[None])
+        return Solution(process, utility.flow.reshape(following.utility.shape), unknowns)
 
     def has_one_long_run(self) -> bool:
         # It is enough that one action can lead from every state to the same one.

@@ -1,5 +1,6 @@
 """`EMNPL` for a `DynamicModel`: from frames to cells, starts and solutions, and back."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +14,13 @@ from choicemodels.dynamic._agent._economy import AgentEconomy
 from choicemodels.dynamic._agent._methods import AgentMethod, TwoStep
 from choicemodels.dynamic._agent._payoffs import Payoffs
 from choicemodels.dynamic._agent._process import Process, Solution
+from choicemodels.dynamic._agent._sensitivity import Sensitivity, coarser
 from choicemodels.dynamic._agent._simulation import AgentSimulator
 from choicemodels.dynamic._agent._stationary import MAPPINGS, THREADED, AgentData
 from choicemodels.dynamic._engine import Engine
 from choicemodels.dynamic._estimation._logit import Choices
 from choicemodels.dynamic._estimation._mixture import posterior_types
-from choicemodels.dynamic._estimation._sample import MixtureSample
+from choicemodels.dynamic._estimation._sample import Decisions, MixtureSample, Path, ValueChanges
 from choicemodels.dynamic._estimation._search import Method, Outcome
 from choicemodels.dynamic._policy._economy import Economy
 from choicemodels.dynamic._policy._simulation import draw_rows
@@ -32,6 +34,8 @@ from choicemodels.numerics._types import FloatArray, IntArray
 
 class AgentSample(MixtureSample):
     """A panel of states and actions. Its cells need the transitions, so they are built late."""
+
+    _sensitivity: tuple[FloatArray, Sensitivity] | None = None
 
     def __init__(self, engine: "SingleAgentEngine", X: pd.DataFrame, y: pd.DataFrame) -> None:
         super().__init__(engine.panel(X), engine.types)
@@ -72,6 +76,34 @@ class AgentSample(MixtureSample):
             return None
         cell = self.choices.cell[self.panel.starts[:-1]]
         return self.cells.lag[cell] * self.engine.layout.n_points + self.cells.nearest[cell]
+
+    def decisions(self, theta: FloatArray) -> list[Decisions]:
+        values = self.engine.choice_values(theta, self.cells, self.payoffs)
+        p = np.array([softmax(own)[0] for own in values])
+        return [Decisions(None, self.engine.layout.actions, self.action, self.cells.of_row, p)]
+
+    def paths(self) -> dict[str, Path]:
+        space = self.engine.layout
+        return {
+            name: Path(chain, self.observed.points[name], self.action, space.actions)
+            for name, chain in space.chains.items()
+        }
+
+    def value_changes(
+        self, theta: FloatArray, transitions: Sequence[dict[str, Any]]
+    ) -> list[ValueChanges]:
+        if self._sensitivity is None or self._sensitivity[0] is not theta:
+            engine = self.engine
+            thetas = theta[self.types.index]
+            if (model := coarser(engine.model)) is engine.model:
+                solutions = engine.solutions(theta)
+            else:
+                process = Process(model, engine.process.space.learned)
+                process = process.at(self.types.discount(theta, model.discount))
+                solutions = [process.solve(process.utility(own)) for own in thetas]
+            first = None if self.first is None else self.choices.cell[self.panel.starts[:-1]]
+            self._sensitivity = (theta, Sensitivity(solutions, thetas, self.observed, first))
+        return self._sensitivity[1].changes(transitions)
 
     def by_type(self, theta: FloatArray) -> FloatArray:
         by_type = []
@@ -143,6 +175,7 @@ class SingleAgentEngine(Engine):
             sample.payoffs,
             sample.choices,
             sample.first,
+            self.types.estimates_discount,
         )
         exact_hessian = self.estimator.cov_type in ("auto", "hessian", "robust")
         return (AgentMethod if self.maximises_likelihood() else TwoStep)(data, exact_hessian)
@@ -185,7 +218,8 @@ class SingleAgentEngine(Engine):
         """False for the two-step estimator."""
         options = self.estimator
         one_step = options.max_iter == 1 and options.q is None
-        return not (one_step and self.types.n == 1 and options.initial_state is None)
+        plain = self.types.n == 1 and not self.types.estimates_discount
+        return not (one_step and plain and options.initial_state is None)
 
     def classes(self) -> np.ndarray:
         return self.layout.labels.copy()
@@ -193,7 +227,7 @@ class SingleAgentEngine(Engine):
     def solutions(self, theta: FloatArray) -> list[Solution]:
         """Solve each type's problem from a cold start, so that every copy gets the same digits."""
         if self._solved[0] != theta.tobytes():
-            process = self.process
+            process = self.process.at(self.types.discount(theta, self.model.discount))
             rows = theta[self.types.index]
             _ = process.payoffs, process.normalisation  # built once, before threads share them
             each = map_threads if 4 * process.normalisation.size >= THREADED else map
@@ -218,6 +252,7 @@ class SingleAgentEngine(Engine):
         theta = self.estimator._theta
         (cells, payoffs) = self._cells(X)
         by_type = [softmax(values)[0] for values in self.choice_values(theta, cells, payoffs)]
+        mix = self.row_shares(X) if mix is None else mix
         if mix is not None:
             return np.einsum("rm,mar->ra", mix, np.take(by_type, cells.of_row, axis=2))
         return np.tensordot(self.types.shares(theta), by_type, 1).T[cells.of_row]
@@ -255,7 +290,7 @@ class SingleAgentEngine(Engine):
                 cells = space.cells(first)
                 flat = (cells.lag * space.n_points + cells.nearest)[cells.of_row]
                 evidence = self.log_mass(theta, flat)
-        kinds = draw_rows(posterior_types(evidence, self.types.shares(theta))[0], rng)
+        kinds = draw_rows(posterior_types(evidence, self.unit_shares(X, panel))[0], rng)
         simulator = AgentSimulator(self.solutions(theta), theta[self.types.index], kinds, rng)
         states, actions = simulator.roll(first or simulator.stationary(), panel)
         name = (self.estimator._layout.outcomes or ["action"])[0]

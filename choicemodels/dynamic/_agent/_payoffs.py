@@ -33,6 +33,13 @@ class Terms:
             values = values[:, :1] if (values == values[:, :1]).all() else values
             self.slices.append((k, a, values.copy()))
 
+    @cached_property
+    def with_discount(self) -> "Terms":
+        """The same terms with one more parameter, which does not enter the flow utility."""
+        terms = Terms((self.shape[0] + 1, *self.shape[1:]))
+        terms.slices = self.slices
+        return terms
+
     def dot(self, theta: FloatArray) -> FloatArray:
         """Sum over the parameters."""
         out = np.zeros(self.shape[1:])
@@ -68,7 +75,10 @@ class Terms:
 
 
 class Payoffs:
-    """The user's functions on some states. Results have the shape (actions, lags, points)."""
+    """The user's functions on some states. Results have the shape (actions, lags, points).
+
+    A ``theta`` may end in a discount factor, besides the model's parameters.
+    """
 
     def __init__(self, model: Any, columns: Mapping[str, np.ndarray], n_lags: int = 1) -> None:
         self.model = model
@@ -134,7 +144,7 @@ class Payoffs:
         """Return the flow utility, with zeros where an action is unavailable."""
         if self.linear:
             return self._terms.dot(theta)
-        params = dict(zip(self.model.parameter_names, theta, strict=True))
+        params = dict(zip(self.model.parameter_names, theta, strict=False))
         what = f"The utility at { {name: float(value) for name, value in params.items()} }"
         return np.array(
             [
@@ -151,7 +161,7 @@ class Payoffs:
     def terms(self, theta: FloatArray) -> Terms:
         """Return the derivatives of the flow utility; central differences if it is not linear."""
         if self.linear:
-            return self._terms
+            return self._terms if len(theta) == self._terms.shape[0] else self._terms.with_discount
         terms = Terms((len(theta), *self.shape))
         for k, step in enumerate(relative_steps(theta, 1e-5)):
             slope = (self.flow(theta + step) - self.flow(theta - step)) / (2 * step[k])

@@ -4,6 +4,7 @@ The optimal policy is the logit ``P(a | x) = exp(v(x, a)) / sum_b exp(v(x, b))``
 values ``v(x, a) = u(x, a) + discount * E[V(x') | x, a]`` (Rust 1987).
 """
 
+import copy
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -29,6 +30,25 @@ class Process:
         self.names = list(model.parameter_names)
         self.actions = list(model.actions)
         self.space = StateSpace(model.states, model.actions, learned)
+
+    def at(self, discount: float) -> "Process":
+        """Return the problem of an agent with another discount factor."""
+        if discount == self.discount:
+            return self
+        if not 0 <= discount <= 1:
+            raise ValueError(f"The discount factor must be between 0 and 1, not {discount:g}.")
+        other = copy.copy(self)
+        other.discount = discount
+        other.payoffs = self.payoffs
+        other.relative = self.relative.at(discount)
+        other.normalisation = self.normalisation.at(discount)
+        return other
+
+    def with_transitions(self, learned: Any) -> "Process":
+        """Return the problem with other estimated transitions."""
+        other = Process(self.model, learned)
+        other.discount = self.discount
+        return other
 
     @cached_property
     def payoffs(self) -> Payoffs:
@@ -87,6 +107,12 @@ class Solution:
     def _levels(self) -> FloatArray:
         """The discounted values after each action, in levels."""
         process = self.process
+        if process.discount == 1:
+            raise ValueError(
+                "With a discount factor of 1 the values of an infinite horizon are not finite, "
+                "although the choices are well defined. Use with_params({'discount': 0.999}), or "
+                "fit with a given discount factor."
+            )
         normalisation = self.process.relative
         start = self.continuation.reshape(1, -1)
         y = solve_fully(Bellman(normalisation, self.utility), start - start.mean()).x[0]

@@ -7,6 +7,9 @@ whatever ``q`` is (Chen, Kasahara and Shimotsu 2026, Theorem 1). With ``z`` the 
 flow utility,
 
     dv(x, a) = z(x, a) + discount * E[dV(x') | x, a],    dV(x) = sum_a P(a | x) dv(x, a).
+
+For an estimated discount factor ``z(x, a)`` is ``E[V(x') | x, a]``, which is the same as a flow of
+``V(x) / discount``.
 """
 
 import copy
@@ -36,6 +39,8 @@ from choicemodels.numerics._types import FloatArray, IntArray
 
 # Types run on threads of their own when each has at least this many unknowns.
 THREADED = 200_000
+# An estimated discount factor of zero is solved as this one, so that values can be divided by it.
+_LEAST_DISCOUNT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class AgentData:
     payoffs: Payoffs
     choices: Choices
     first: IntArray | None
+    estimates_discount: bool = False
 
 
 @kernel
@@ -81,6 +87,13 @@ class StationaryEquations(Equations):
         self.x: FloatArray = np.zeros((len(theta) + 1, data.normalisation.size))
         self._long_run: tuple[FloatArray | None, FloatArray | None] = (None, None)
 
+    @property
+    def normalisation(self) -> Normalisation:
+        """The form of the unknowns, at this type's discount factor."""
+        if not self.data.estimates_discount:
+            return self.data.normalisation
+        return self.data.normalisation.at(max(float(self.theta[-1]), _LEAST_DISCOUNT))
+
     def moved_to(self, theta: FloatArray) -> Self:
         """Return a copy at other parameters, with its values extrapolated."""
         other = copy.copy(self)
@@ -105,14 +118,14 @@ class StationaryEquations(Equations):
     def probabilities(self) -> FloatArray:
         """Return the choice probabilities on the grid."""
         utility = self.data.process.payoffs.utility(self.theta)
-        return softmax(self.data.normalisation.choice_values(utility, self.x[-1]))[0]
+        return softmax(self.normalisation.choice_values(utility, self.x[-1]))[0]
 
     def bellman(self) -> Bellman:
-        return Bellman(self.data.normalisation, self.data.process.payoffs.utility(self.theta))
+        return Bellman(self.normalisation, self.data.process.payoffs.utility(self.theta))
 
     def valuation(self, p: FloatArray | None = None) -> Valuation:
         """Return the policy-valuation equation for ``x``, by default under its own policy."""
-        normalisation = self.data.normalisation
+        normalisation = self.normalisation
         payoffs = self.data.process.payoffs
         if p is None:
             continuation = normalisation.expand(self.x[-1])
@@ -120,9 +133,21 @@ class StationaryEquations(Equations):
             flow -= np.einsum("alz,az->lz", p, continuation)
         else:
             flow = (p * payoffs.flow(self.theta) - xlogy(p, p)).sum(axis=0)
+        slopes, sizes = self._flow_slopes(p, self.x[-1])
+        return Valuation(
+            normalisation, p, np.concatenate([slopes, flow[None]]), np.append(sizes, 1.0)
+        )
+
+    def _flow_slopes(self, p: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the flows whose values are the derivatives of ``y``, and their natural sizes."""
+        payoffs = self.data.process.payoffs
         terms = payoffs.terms(self.theta)
-        flows = np.concatenate([terms.average(p), flow[None]])
-        return Valuation(normalisation, p, flows, np.append(terms.sizes, 1.0))
+        flows = terms.average(p)
+        if self.data.estimates_discount:
+            normalisation = self.normalisation
+            values = softmax(normalisation.choice_values(payoffs.utility(self.theta), y))[1]
+            flows[-1] = values / normalisation.discount
+        return flows, terms.sizes
 
     def evaluate_policy(self, solver: InnerSolver, p: FloatArray | None, tol: float) -> Solved:
         """Solve the policy-valuation equation to a tolerance, as the first iteration does."""
@@ -132,7 +157,7 @@ class StationaryEquations(Equations):
 
     def step(self, solver: InnerSolver, tol: float) -> list[Solved]:
         """Take the inner steps of one outer iteration, and return their residuals."""
-        if self.data.process.discount == 0:
+        if self.normalisation.discount == 0:
             return []
         results = self.data.mapping.step(self, partial(solver.run, tol=tol))
         return [found._replace(x=np.empty(0)) for found in results]
@@ -140,12 +165,10 @@ class StationaryEquations(Equations):
     def solve_bellman(self, run: Callable[..., Solved]) -> list[Solved]:
         """Work on the Bellman equation, and then on its derivative, with the solver ``run``."""
         equation = self.bellman()
-        terms = self.data.process.payoffs.terms(self.theta)
         values = run(equation, self.x[-1:])
         p = equation.probabilities(values.x)
-        slopes = run(
-            Valuation(self.data.normalisation, p, terms.average(p), terms.sizes), self.x[:-1]
-        )
+        flows, sizes = self._flow_slopes(p, values.x[0])
+        slopes = run(Valuation(self.normalisation, p, flows, sizes), self.x[:-1])
         self.x = np.concatenate([slopes.x, values.x])
         return [values, slopes]
 
@@ -160,7 +183,7 @@ class StationaryEquations(Equations):
         cells = self.data.cells
         features = data.payoffs.terms(self.theta).by_state.copy()
         values = data.payoffs.utility(self.theta)[:, 0].T.copy()[:, :, None]
-        tables = self.x.reshape(len(self.x), *data.normalisation.shape)
+        tables = self.x.reshape(len(self.x), *self.normalisation.shape)
         where = (np.array(data.normalisation.kept), cells.corners, cells.weights)
         _add_interpolated(np.ascontiguousarray(tables[:-1]), *where, features)
         _add_interpolated(np.ascontiguousarray(tables[-1:]), *where, values)
@@ -175,7 +198,7 @@ class StationaryEquations(Equations):
         chain = LongRun(process.space, p)
         terms = process.payoffs.terms(self.theta)
         mass = chain.distribution(self._long_run[0])
-        centred = log_probability_slopes(p, terms, self.data.normalisation.expand(self.x[:-1]))
+        centred = log_probability_slopes(p, terms, self.normalisation.expand(self.x[:-1]))
         slopes = chain.slopes(mass, centred, terms.sizes, self._long_run[1])
         self._long_run = (mass, slopes)
         floor = NEGLIGIBLE / mass.size
@@ -193,7 +216,7 @@ class StationaryEquations(Equations):
         the choices' scores, on the grid. The second is the rest.
         """
         process = self.data.process
-        normalisation = self.data.normalisation
+        normalisation = self.normalisation
         mass, slopes = (np.asarray(part) for part in self._long_run)
         floor = NEGLIGIBLE / mass.size
         flat = mass.ravel()
@@ -220,7 +243,7 @@ class StationaryEquations(Equations):
         first states' term adds residuals on the grid, and the rest of its observed curvature.
         """
         data = self.data
-        normalisation = self.data.normalisation
+        normalisation = self.normalisation
         payoffs = self.data.process.payoffs
         choices = data.choices
         cells = data.cells
@@ -248,14 +271,20 @@ class StationaryEquations(Equations):
             ].reshape(y.shape)
 
         equation = Affine(source, transposed, normalisation.cost, source.std() + 1e-300)
-        mass = p * normalisation.pull_back(solve_fully(equation, source, tol).x)[0] + on_grid
+        on_states = normalisation.pull_back(solve_fully(equation, source, tol).x)[0]
+        mass = p * on_states + on_grid
         total += payoffs.second_derivatives(self.theta, mass)
-        slopes = log_probability_slopes(
-            p, payoffs.terms(self.theta), normalisation.expand(self.x[:-1])
-        )
-        for weight, centred in zip(mass, slopes, strict=True):
+        terms = payoffs.terms(self.theta)
+        slopes = normalisation.expand(self.x[:-1])
+        for weight, centred in zip(mass, log_probability_slopes(p, terms, slopes), strict=True):
             rows = centred.reshape(len(centred), -1)
             total += (rows * weight.ravel()) @ rows.T
+        if data.estimates_discount:
+            # The discount factor multiplies next period's values, which move with every parameter.
+            value_slopes = terms.average(p) + np.einsum("alz,kaz->klz", p, slopes)
+            cross = np.tensordot(value_slopes, on_states, 2) / normalisation.discount
+            total[-1] += cross
+            total[:, -1] += cross
         return -total
 
     def trusts(self, theta: FloatArray) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from choicemodels.core import _frames
 from choicemodels.core._panel import Panel
@@ -60,10 +61,19 @@ class ValueChanges(NamedTuple):
 class MixtureSample(Sample):
     """A panel whose units each belong to one latent type.
 
-    ``share_design`` holds each unit's ``type_features``, if there are any.
+    Attributes
+    ----------
+    frames : tuple
+        The ``X`` and ``y`` that it was read from.
+    share_design : ndarray or None
+        Each unit's ``type_features``.
+    is_training : bool
+        Whether the checks of fit take it for the data that the model was fitted to.
     """
 
+    frames: tuple[pd.DataFrame, pd.DataFrame]
     share_design: FloatArray | None = None
+    is_training = False
 
     def __init__(self, panel: Panel, types: Types) -> None:
         self.panel = panel
@@ -81,6 +91,12 @@ class MixtureSample(Sample):
     def shares(self, theta: FloatArray) -> FloatArray:
         """Return the prior shares: of shape (types,), or with covariates (types, units)."""
         return self.types.shares_at(theta, self.share_design)
+
+    def posterior(self, theta: FloatArray) -> FloatArray:
+        """Return the probability of each type given a unit's data: (types, units)."""
+        if self.types.n == 1:
+            return np.ones((1, self.n_units))
+        return posterior_types(self.by_type(theta), self.shares(theta))[0]
 
     def decisions(self, theta: FloatArray) -> list[Decisions]:
         """Return each decision maker's choices and their probabilities, for the checks of fit."""
