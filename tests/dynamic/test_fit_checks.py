@@ -52,8 +52,7 @@ def test_the_tests_have_their_size_on_new_data():
 
 
 def test_persistence_asks_for_types():
-    apart = TWO_TYPES | {"type_2:fixed": TWO_TYPES["type_2:fixed"] - 1}
-    X, y = EMNPL.from_params(apart, dense.entry(), **MIXTURE).simulate(
+    X, y = EMNPL.from_params(TWO_TYPES, dense.entry(), **MIXTURE).simulate(
         n_units=500, n_periods=12, random_state=0
     )
     with pytest.warns(MisfitWarning, match="repeating .* raise n_types"):

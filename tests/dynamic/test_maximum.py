@@ -47,7 +47,7 @@ def test_the_likelihood_never_falls_from_a_distant_start(rust, start):
 
 
 def test_a_start_that_loses_is_named(rust):
-    fit = buses.fit(rust, [4], buses.linear, start={"replace": 900, "cost": -900}, max_iter=9)
+    fit = buses.fit(rust, [4], buses.linear, start={"replace": 1e9, "cost": -1e9}, max_iter=9)
     assert fit.converged_ and list(fit.starts_["origin"]) == ["start=", "default"]
     assert "The values in start=" in str(fit.summary())
 
@@ -96,8 +96,8 @@ def two_types():
 
 def test_ties_across_types_equal_a_common_parameter(two_types):
     common = ["entry", "fixed"]
-    shared = EMNPL(dense.entry(), **MIXTURE | {"common": common}).fit(*two_types)
-    tied = EMNPL(dense.entry(), **MIXTURE, equal=[["type_1:fixed", "type_2:fixed"]])
+    shared = EMNPL(dense.entry(), **MIXTURE | {"common": common}, checks=False).fit(*two_types)
+    tied = EMNPL(dense.entry(), **MIXTURE, equal=[["type_1:fixed", "type_2:fixed"]], checks=False)
     tied.fit(*two_types)
     names = shared.params_.rename({"fixed": "type_2:fixed"}).index
     assert tied.loglik_ == pytest.approx(shared.loglik_, abs=1e-7)

@@ -50,7 +50,7 @@ def test_the_fit_maximises_a_plain_likelihood(fitted):
         up, down = loglik(fit.params_ + direction), loglik(fit.params_ - direction)
         assert abs(up - down) / 0.04 < 1e-3
         assert (2 * top - up - down) / 0.02**2 == pytest.approx(1, abs=1e-3)
-    assert (abs(fit.params_ - pd.Series(TRUTH)) < 3.5 * fit.std_errors_).all()
+    assert (abs(fit.params_ - pd.Series(TRUTH)[fit.params_.index]) < 3.5 * fit.std_errors_).all()
     assert not fit.fit_checks_["flagged"].any()
 
 

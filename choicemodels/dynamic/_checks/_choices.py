@@ -109,20 +109,31 @@ class ChoiceChecks:
         )
         return [by_state, *comparisons]
 
+    def _usual(self, action: IntArray, n_actions: int) -> IntArray:
+        """Return the action that each row's unit has taken most often before that row."""
+        usual = np.zeros(len(action), np.int64)
+        most = np.zeros(len(action), np.int64)
+        for a in range(n_actions):
+            taken = np.concatenate(([0], np.cumsum(action == a)))
+            count = taken[:-1] - taken[self.panel.starts[:-1]][self.panel.unit]
+            usual[count > most] = a
+            most = np.maximum(most, count)
+        return usual
+
     def _persistence(self, own: Decisions, p: FloatArray, who: str) -> list[Comparison]:
         """Compare how often a unit repeats its last choice, and those before it."""
         order = self.panel.order
         place = self._place
         action = own.action[order]
         comparisons = []
-        for name, rows, back in (
-            ("the last choice", np.flatnonzero(place >= 1), 1),
-            ("the choice before the last", np.flatnonzero(place >= 2), 2),
-            ("the unit's first choice", np.flatnonzero(place >= 3), place[place >= 3]),
+        for name, needed, guess in (
+            ("the last choice", 1, np.roll(action, 1)),
+            ("the choice before the last", 2, np.roll(action, 2)),
+            ("the unit's usual choice", 3, self._usual(action, len(p))),
         ):
-            if not len(rows):
+            if not len(rows := np.flatnonzero(place >= needed)):
                 continue
-            earlier = action[rows - back]
+            earlier = guess[rows]
             chance = p.take(earlier * p.shape[1] + order[rows])[None]
             everyone = [(Grouping([""], np.zeros(len(rows), np.int32)), _PERSISTENT)]
             repeated = (action[rows] == earlier)[None]
