@@ -22,7 +22,7 @@ from choicemodels.piecewise._shared import least_squares
 
 GeneralProblem = Problem[GeneralSample]
 
-_ROWS_FOR_STARTS = 3000
+ROWS_FOR_STARTS = 3000
 _ELASTICITIES = tuple(0.005 * 1.35 ** np.arange(22))
 
 # Widths of the scatter, in standard deviations of log income, and shifts, in those widths.
@@ -54,7 +54,7 @@ def holding_elasticity(problem: GeneralProblem) -> Box:
 
 def default_start(problem: GeneralProblem, given: FloatArray) -> FloatArray:
     """Return starting values that agree with those ``given``, which are not NaN."""
-    sample, weights = problem.sample.thinned(problem.weights, _ROWS_FOR_STARTS)
+    sample, weights = problem.sample.thinned(problem.weights, ROWS_FOR_STARTS)
     box = problem.box.holding(~np.isnan(given))
     thin = replace(problem, sample=sample, weights=weights, box=box)
     spread = sample.reports.log_spread(weights)
@@ -62,10 +62,10 @@ def default_start(problem: GeneralProblem, given: FloatArray) -> FloatArray:
     theta = share_values(theta, box.leader)
 
     if sample.reports.schedule.is_convex:
-        return _best_scatter(thin, _fit_ability(thin, theta), spread)
+        return best_scatter(thin, _fit_ability(thin, theta), spread)
     theta = _fit_ability(thin, _possible(problem, thin, theta, spread))
     if not box.free[problem.positions["elasticity"]]:
-        return _best_scatter(thin, theta, spread)
+        return best_scatter(thin, theta, spread)
     theta = _fit_ability(thin, _best_hole(thin, theta, spread))
     # The rows that were left out may be in the hole.
     return theta if sample is problem.sample else _possible(problem, thin, theta, spread)
@@ -110,7 +110,7 @@ def _possible(
 ) -> FloatArray:
     """Widen the scatter, or narrow the hole, until the data are possible."""
     if not np.isfinite(problem.log_likelihood(theta)):
-        theta = _best_scatter(thin, theta, spread)
+        theta = best_scatter(thin, theta, spread)
     moves = thin.box.free & ~holding_elasticity(thin).free
     for shrink in (0.9, 0.7, 0.5, *[0.1] * 8):
         if not moves.any() or np.isfinite(problem.log_likelihood(theta)):
@@ -119,7 +119,22 @@ def _possible(
     return theta
 
 
-def _best_scatter(problem: GeneralProblem, theta: FloatArray, spread: float) -> FloatArray:
+def bin_width_at_kinks(sample: GeneralSample) -> float:
+    """Return the usual width in logs of the intervals next to the kinks; zero for exact incomes."""
+    reports = sample.reports
+    if not reports.binned and sample.coarse is None:
+        return 0.0
+    lower, upper = sample.coarse or sample.cells
+    widths = [np.empty(0)]
+    for kink in reports.schedule.kinks:
+        reach = upper - lower
+        near = reports.inside & (lower > 0) & (np.abs((lower + upper) / 2 - kink) < 1.6 * reach)
+        widths.append(np.log(upper[near] / lower[near]))
+    found = np.concatenate(widths)
+    return float(np.median(found)) if len(found) else 0.0
+
+
+def best_scatter(problem: GeneralProblem, theta: FloatArray, spread: float) -> FloatArray:
     """Return ``theta`` with the free parameters of the scatter at the best point of a grid."""
     sample = problem.sample
     names = [p.name for p in sample.model.scatter.parameters]
@@ -129,10 +144,10 @@ def _best_scatter(problem: GeneralProblem, theta: FloatArray, spread: float) -> 
     widths = spread * np.array(_WIDTHS)
     if "scatter_sd" not in names:
         widths = theta[[problem.positions["scatter_sd"]]]
-    elif sample.reports.binned:
+    else:
         # Scatter far narrower than the bins leaves no slope to climb.
-        narrowest = np.log(sample.reports.upper / np.maximum(sample.reports.lower, 1e-300)).min()
-        widths = np.unique(np.maximum(widths, min(narrowest / 3, spread)))
+        widths = np.unique(np.maximum(widths, min(bin_width_at_kinks(sample) / 3, spread)))
+        widths = np.minimum(widths, problem.box.upper[problem.positions["scatter_sd"]] / 2)
     grid = [
         {"scatter_sd": width, "scatter_mean": shift * width}
         for width, shift in product(widths, _SHIFTS if "scatter_mean" in names else [0.0])
@@ -162,4 +177,4 @@ def _best_hole(problem: GeneralProblem, theta: FloatArray, spread: float) -> Flo
     if np.isfinite(totals.max()):
         theta[positions.of(names)] = points[np.argmax(totals)]
     theta = share_values(theta, problem.box.leader)
-    return _best_scatter(replace(problem, sample=relative), theta, spread)
+    return best_scatter(replace(problem, sample=relative), theta, spread)

@@ -75,7 +75,7 @@ def inaction(rows: Rows) -> Terms:
 
 
 def _inaction_over_gaps(rule: Rule, excess: FloatArray, bands: FloatArray, out: FloatArray) -> None:
-    """Write the terms of inaction from those given the gap (Louis 1982).
+    """Write the terms of inaction from those given the gap.
 
     The gradient is their posterior mean, and the Hessian its posterior mean plus their variance.
     """
