@@ -8,7 +8,7 @@ open, the model fills it in, so that a spell's residual is
 
 This has mean zero under any censoring that is not informative, and for times grouped in the same
 periods it gives the life table. For ties, ``S`` is given the other spouse's exit, and the periods
-are the time of that exit and a short while after it.
+are the time of that exit, a short while after it, and a longer one after that.
 """
 
 from collections.abc import Callable
@@ -148,7 +148,9 @@ def _test(
         # A residual of mean zero falls with a parameter at the rate of its covariance with the
         # score, which spares a new prediction for each parameter.
         weighted = (observed - expected).T * data.problem.weights[rows]
-        return weighted @ np.nan_to_num(model.scores(rows), posinf=0.0, neginf=0.0)
+        # Its noise must not be subtracted from a variance as if it were signal, hence the margin.
+        margin = 0.9 if data.efficient else 1.0
+        return margin * weighted @ np.nan_to_num(model.scores(rows), posinf=0.0, neginf=0.0)
 
     problem = data.problem
     clusters = None if problem.clusters is None else problem.clusters[rows]
@@ -244,7 +246,7 @@ def _after_exits(
         # An exact exit's period is an instant, just long enough to hold a tie.
         instant = np.minimum(1e-8 * (stop + durations.origin.max(axis=1)), stop)
         start = np.where(durations.exact[:, f], stop - instant, lower[:, f])
-        edges = np.column_stack([start, stop, stop + soon]) * ended[:, None]
+        edges = np.column_stack([start, stop, stop + soon, stop + 4 * soon]) * ended[:, None]
 
         def given_exit(waits: FloatArray, needed: BoolArray, s: int = s) -> FloatArray:
             couple = np.nonzero(needed)[0]
@@ -257,5 +259,6 @@ def _after_exits(
 
         names.append(f"spouse {s + 1} ends with spouse {f + 1}")
         names.append(f"spouse {s + 1} ends within {soon:.6g} after spouse {f + 1}")
+        names.append(f"spouse {s + 1} ends {soon:.6g} to {4 * soon:.6g} after spouse {f + 1}")
         parts.append(period_residuals(edges, lower[:, s], upper[:, s], given_exit))
     return names, parts

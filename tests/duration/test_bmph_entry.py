@@ -398,3 +398,16 @@ def test_every_start_has_a_row_and_a_poor_one_loses():
     assert model.starts_["origin"].tolist() == ["start=", "default", "random", "random"]
     assert model.loglik_ == pytest.approx(best.loglik_)
     assert "The values in start= led to" in str(model.summary())
+
+
+def test_a_hazard_that_falls_faster_than_a_weibull_can_is_a_bound():
+    rng = np.random.default_rng(0)
+    # After entry at 1 the first hazard is 1 / t^2, so that a third of these spells never end.
+    first = 1 / np.maximum(1 - rng.exponential(size=300), 1e-3)
+    y = pd.DataFrame({"time_1": np.minimum(first, 20), "time_2": 1 + rng.exponential(size=300)})
+    y = y.assign(event_1=first < 20, event_2=1)
+    model = BMPHRegressor(joint=False, entry="e").fit(pd.DataFrame({"e": np.ones(300)}), y)
+    assert model.converged_ and model.params_["alpha_1"] == 1e-4
+    assert model.std_errors_.index[model.std_errors_.isna()].tolist() == ["alpha_1"]
+    rate = y.event_1.sum() / np.log(y.time_1).sum()
+    assert 1e-4 * np.exp(model.params_["beta_1[intercept]"]) == pytest.approx(rate, rel=1e-3)

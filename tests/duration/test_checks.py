@@ -37,7 +37,7 @@ def test_the_weibull_model_misses_year_seven_and_the_piecewise_one_does_not():
     assert_allclose(row[["observed", "expected"]].tolist(), [36 / 230, 1 - alive[1] / alive[0]])
     pd.testing.assert_frame_equal(model.check_fit(X, y), model.fit_checks_)
     jump = BMPHRegressor(interval=1, baseline="piecewise", breaks=[6, 7, 8, 9]).fit(X, y)
-    assert len(jump.fit_checks_) == 22 and not jump.fit_checks_["flagged"].any()
+    assert len(jump.fit_checks_) == 24 and not jump.fit_checks_["flagged"].any()
 
 
 @pytest.mark.parametrize("interval", [1.0, None])

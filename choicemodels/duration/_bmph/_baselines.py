@@ -6,6 +6,7 @@ that piece's. ``theta`` holds the baseline's own parameters.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Baseline(ABC):
         The number of parameters.
     flat_shape : float or None
         The value of the shape parameter at which the hazard is constant; None if it has none.
+    least_shape : float or None
+        The smallest shape that a fit may reach, if there is a limit.
     singular : bool
         Whether the hazard may be infinite, or not smooth, at time zero.
     """
@@ -34,6 +37,7 @@ class Baseline(ABC):
     breaks: FloatArray = np.zeros(0)
     size = 0
     flat_shape: float | None = None
+    least_shape: float | None = None
     singular = False
 
     @abstractmethod
@@ -122,6 +126,7 @@ class Weibull(Baseline):
 
     size = 1
     flat_shape = 1.0
+    least_shape = 1e-4
     singular = True
 
     def parameters(self, label: str) -> list[Parameter]:
@@ -226,7 +231,11 @@ class Gompertz(Baseline):
         return np.array([0.25, 0.5, 1, 2, 4, 8, 14, 22]) / -growth if growth < 0 else np.zeros(0)
 
 
-SMOOTH_BASELINES = {"weibull": Weibull, "exponential": Exponential, "gompertz": Gompertz}
+SMOOTH_BASELINES: dict[str, Callable[[], Baseline]] = {
+    "weibull": Weibull,
+    "exponential": Exponential,
+    "gompertz": Gompertz,
+}
 
 
 def _time(log_time: FloatArray) -> FloatArray:

@@ -12,10 +12,9 @@ from choicemodels.core import Parameter, Problem, _frames, estimator, numeric
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._fit_checks import CheckData
-from choicemodels.core._likelihood import MAX_ITER, TOL, impossible_start
+from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._parallel import as_generator, progress
 from choicemodels.core._problem import Estimate
-from choicemodels.core._ties import share_values
 from choicemodels.core._warnings import IdentificationWarning
 from choicemodels.duration import _periods
 from choicemodels.duration._base import PairedDurationEstimator
@@ -23,10 +22,8 @@ from choicemodels.duration._bmph import _frailties as frailties
 from choicemodels.duration._bmph import _grid as grid
 from choicemodels.duration._bmph._baselines import SMOOTH_BASELINES, Baseline, Piecewise
 from choicemodels.duration._bmph._distribution import BMPHDistribution
-from choicemodels.duration._bmph._fitting._climb import Fitter
+from choicemodels.duration._bmph._fitting._fit import Options, fit
 from choicemodels.duration._bmph._fitting._increments import finite_draws
-from choicemodels.duration._bmph._fitting._inference import describe, unfollowed_spillovers
-from choicemodels.duration._bmph._fitting._search import Search, default_start
 from choicemodels.duration._bmph._hazards import COUPLE, Hazard, MixedHazards, last_interval
 from choicemodels.duration._bmph._likelihood import BMPHSample
 from choicemodels.duration._checks import Advice, Predictions
@@ -288,60 +285,21 @@ class BMPHRegressor(PairedDurationEstimator):
     def _default_n_init(self) -> int:
         return 10 if self.frailty == "discrete" else 1
 
-    def _start(self, problem: Problem, given: FloatArray) -> FloatArray:
-        start = default_start(problem.sample, problem.weights, given)
-        return share_values(start, problem.box.leader)
-
     def _search(self, problem: Problem, given: FloatArray) -> Estimate:
-        sample: BMPHSample = problem.sample
-        unfollowed = unfollowed_spillovers(sample, problem.box)
-        box = problem.box.holding(unfollowed)
-        given = np.where(unfollowed, 0.0, given)
-        yours, default = self._given_and_default_starts(replace(problem, box=box), given)
-        n_init = 1 if self._is_refit else self.n_init or self._default_n_init()
-        rng = as_generator(0 if self.random_state is None else self.random_state)
         with progress(self.verbose, "maximum likelihood") as bar:
-            fitter = Fitter(
-                sample.distinct,
-                np.bincount(sample.copies, problem.weights).astype(float),
-                box,
-                any_together=bool(self.joint and sample.durations.overlapping.any()),
+            options = Options(
+                refit=self._is_refit,
+                n_init=self.n_init or self._default_n_init(),
                 max_iter=self.max_iter or MAX_ITER,
                 tol=TOL if self.tol is None else self.tol,
+                rng=as_generator(0 if self.random_state is None else self.random_state),
+                n_jobs=self.n_jobs,
                 callback=bar.update,
             )
-            search = Search(fitter)
-            search.run(yours, default, n_init, rng, self.n_jobs)
-            if search.best.climb is None:
-                raise impossible_start(problem, search.completed(self._start(problem, given)))
-            climb, ranking = search.rank()
-
-        estimate = describe(problem, fitter, climb)
-        estimate.theta = np.where(box.free, estimate.theta, given)
-        estimate.facts |= ranking.facts
-        estimate.notes += ranking.notes
-        self.starts_ = ranking.table
-        if self._is_refit and fitter.couple_hazard.is_off(estimate.theta):
-            # An intercept of -9999 must not count as a draw of a bootstrap.
-            estimate.unidentified |= fitter.couple_hazard.level
+            estimate, self.starts_ = fit(problem, given, options)
         for message in estimate.extra.complaints:
             self._complain(message, IdentificationWarning)
         return estimate
-
-    def _given_and_default_starts(
-        self, problem: Problem, given: FloatArray
-    ) -> tuple[FloatArray | None, FloatArray | None]:
-        """Return the user's start and the default one, or None for one that is not to be tried."""
-        free = problem.box.free
-        unset = np.isnan(given) | ~free
-        if not self._is_refit:
-            yours = None if unset.all() else self._start(problem, given)
-            return yours, self._start(problem, np.where(free, np.nan, given))
-        # A refit without values for its frailty needs the simpler models, as a first fit does.
-        frailty = problem.sample.model.frailty_block
-        if free[frailty].any() and unset[frailty].all():
-            return None, self._start(problem, given)
-        return self._start(problem, given), None
 
     def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
         return estimate.extra.covariance(problem, kind)

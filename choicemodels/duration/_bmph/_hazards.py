@@ -138,7 +138,7 @@ def hazard_moments(hazard: Hazard, until: FloatArray, weights: FloatArray) -> Fl
             count += weights[rows].sum()
     elif not hazard.z.shape[2]:
         total[constant, constant] = gram(hazard.x, weights * (until > 0))
-        count = weights @ (until > 0)
+        count = float(weights @ (until > 0))
     else:
         last = last_interval(hazard.ends, until)
         for period in range(len(hazard.ends)):

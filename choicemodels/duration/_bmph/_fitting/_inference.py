@@ -41,17 +41,6 @@ class Inference:
         return self.jacobian @ cov @ self.jacobian.T
 
 
-def unfollowed_spillovers(sample: BMPHSample, box: Box) -> BoolArray:
-    """Mark each free spillover whose spell is never followed past the other's end."""
-    followed = np.ones(len(box.free))
-    likelihood = sample.working
-    for k, place in enumerate(sample.model.spillovers):
-        other_ended = np.isfinite(likelihood.upper[:, 1 - k])
-        outlived = likelihood.followed_until(k) > likelihood.lower[:, 1 - k]
-        followed[place] = (other_ended & outlived).any()
-    return box.free & (box.pooled(followed) == 0)
-
-
 def describe(problem: Problem[BMPHSample], fitter: Fitter, climb: Climb) -> Estimate:
     """Return the estimate, whose ``extra`` is an `Inference`."""
     found = climb.found
@@ -66,6 +55,10 @@ def describe(problem: Problem[BMPHSample], fitter: Fitter, climb: Climb) -> Esti
     own = model.frailty_block
     bound[own], idle[own] = model.frailty.statuses(found.theta[own])
     at_limit[own] = model.frailty.at_limit(found.theta[own])
+    least_shape = (
+        fitter.box.free & (fitter.box.lower > natural.lower) & fitter.box.on_bound(found.theta)
+    )
+    bound |= least_shape
     box = climb.box.holding(bound | idle)
     jacobian: FloatArray = np.eye(len(names))
     if model.frailty.names:
@@ -107,6 +100,10 @@ def describe(problem: Problem[BMPHSample], fitter: Fitter, climb: Climb) -> Esti
             "Nobody is at risk, so the rate of the interval before is shown: {}.",
         ),
         (increments.early, "Nobody has entered, so the increment is taken as zero (-9999): {}."),
+        (
+            least_shape,
+            "The hazard falls as fast as a Weibull one can, like 1 / t, which bounds {}.",
+        ),
         (idle & natural.free, "These have no effect, since a frailty does not vary: {}."),
         (singular, "The frailties' correlation matrix is singular, which bounds {}."),
     ):

@@ -94,11 +94,12 @@ class DiscreteFrailty(Frailty):
         return replace(natural, upper=upper, metric=metric).holding(largest)
 
     def start(self, given: FloatArray, rng: np.random.Generator | None = None) -> FloatArray:
-        n, count = self.low.shape
+        n: int = self.n
+        count: int = self.low.shape[1]
         if (total := given[n:][~self.free[n:]].sum()) > 1 + 1e-6 or not self.free[n:].any():
             self.check(np.append(given[:n], total))
         alike = (self.low == self.low[0]).all(axis=0)
-        gaps = np.full(n, 1.5)
+        gaps: FloatArray = np.full(n, 1.5)
         mass = (1.0 + 2 * alike) / (count + 4)
         if rng is not None:
             gaps = rng.uniform(0.5, 4.0, n)

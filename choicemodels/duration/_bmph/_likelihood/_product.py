@@ -5,6 +5,7 @@ ones, and ``rule`` is the frailty's quadrature rule.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -126,7 +127,8 @@ class ProductLikelihood:
                 self._add_curvature(hessian, chunk, mixed, own, w)
             return hessian, mixed.table
 
-        hessian, table = map(sum, zip(*self._map(sums, theta, mixture, derive=True), strict=True))
+        parts = self._map(sums, theta, mixture, derive=True)
+        hessian, table = (reduce(np.add, column) for column in zip(*parts, strict=True))
         if mixture is not None and weights is not None:
             table = table.reshape(4, 4, -1)
             pull = np.vstack([table[:3, 3] * mixture.mass, table[3, 3]])

@@ -191,7 +191,7 @@ def make_segments(
         inherit(kept)
         piece, low, high = piece[kept], low[kept], high[kept]
 
-    z = np.zeros((len(row), 0))
+    z: FloatArray = np.zeros((len(row), 0))
     if hazard.z.shape[2]:
         place = (row if couple is None else couple[row]) * len(hazard.ends) + period
         z = hazard.z.reshape(-1, hazard.z.shape[2]).take(place, axis=0)
