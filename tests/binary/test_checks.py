@@ -25,6 +25,14 @@ def test_a_false_household_effect_is_rejected():
     cm.DynamicSchmidtStrauss(fixed_effects="individual", **roles).fit(X, y)
 
 
+def test_a_false_household_effect_matters_even_where_the_gammas_move_little():
+    design = {"n_periods": 6, "fixed_effects": "individual", "random_state": 0}
+    X, y, truth = make_dynamic_joint_binary(20_000, return_params=True, **design)
+    with pytest.warns(cm.MisfitWarning, match="household effect"):
+        errors = dynamic("household").fit(X, y).params_ - pd.Series(truth)
+    assert abs(errors["gamma_11"]) < 0.15 and abs(errors["rho"]) > 0.3
+
+
 def test_the_household_test_allows_for_weights_and_clusters():
     X, y, roles = wagepan()
 
@@ -35,13 +43,13 @@ def test_the_household_test_allows_for_weights_and_clusters():
         return model.fit(X, y, weights).check_fit(X, y, weights)["observed"].iloc[0]
 
     assert statistic(X, y, np.full(len(X), 3)) == pytest.approx(3 * 22.7703, abs=1e-3)
-    # Copies that share their weight, or their cluster, are no new evidence.
-    some = X["nr"] % 2 == 0
-    X_more = pd.concat([X, X[some].assign(nr=X["nr"] + 10**6)], ignore_index=True)
-    y_more = pd.concat([y, y[some]], ignore_index=True)
-    weights = np.where(X_more["nr"] % 2 == 0, 1.0, 2.0)
-    sampled = statistic(X_more, y_more, weights, weight_type="sampling")
-    assert 22.7703 < sampled < 22.7703 * 2
+    # Two copies with sampling weights 1 and 3 are worth (1 + 3)^2 / (1 + 9) samples.
+    X_twice = pd.concat([X, X.assign(nr=X["nr"] + 10**6)])
+    sampled = statistic(
+        X_twice, pd.concat([y, y]), np.repeat([1, 3], len(X)), weight_type="sampling"
+    )
+    assert sampled == pytest.approx(1.6 * 22.7703, abs=1e-3)
+    # Copies in one cluster are no new evidence.
     X_all = pd.concat([X.assign(man=X["nr"], nr=X["nr"] + k * 10**6) for k in range(5)])
     assert statistic(X_all, pd.concat([y] * 5), cluster="man") < 2 * 22.7703
 

@@ -12,15 +12,15 @@ from choicemodels.binary._fixed._sample import FixedEffectsSample
 from choicemodels.binary._model._base import BinaryModel
 from choicemodels.binary._model._cell_checks import CheckedRows, covariate_groupings
 from choicemodels.binary._model._cells import GAMMAS, outcomes_of
-from choicemodels.binary._model._histories import HistorySample
 from choicemodels.core._design import gram
 from choicemodels.core._fit_checks import CheckData, FitCheck, Totals
 from choicemodels.core._problem import Problem
 from choicemodels.numerics._types import FloatArray, IntArray
 
-# A change in log odds matters from these sizes: of a gamma, and of a group's index. The second
-# moves a probability of a half by a tenth of its standard deviation.
-_GAMMA_THAT_MATTERS = 0.1
+# A false household effect biases rho several times as much as the gammas, so a small change in a
+# gamma matters.
+_GAMMA_THAT_MATTERS = 0.02
+# This change in log odds moves a probability of a half by a tenth of its standard deviation.
 _SHIFT_THAT_MATTERS = 0.2
 
 
@@ -156,9 +156,7 @@ def _transitions(*cells: IntArray) -> FloatArray:
     return np.sum(pairs, axis=0, dtype=float)
 
 
-def _variance_of_sums(
-    problem: Problem[HistorySample], values: FloatArray
-) -> tuple[FloatArray, float]:
+def _variance_of_sums(problem: Problem, values: FloatArray) -> tuple[FloatArray, float]:
     """Return the variance of each column's weighted sum over units, and its degrees of freedom."""
     sample = problem.sample
     if problem.clusters is not None:
@@ -166,7 +164,7 @@ def _variance_of_sums(
         return np.diag(meat), problem.n_clusters - 1
     repeats = sample.by_kind(problem.weights ** (2 if problem.sampling else 1))
     count = np.count_nonzero(problem.weights) if problem.sampling else problem.weights.sum()
-    return repeats @ values**2, count - 1
+    return repeats @ values**2, float(count - 1)
 
 
 def shift_checks(model: BinaryModel, data: CheckData[FixedEffectsSample]) -> list[FitCheck]:
@@ -178,9 +176,8 @@ def shift_checks(model: BinaryModel, data: CheckData[FixedEffectsSample]) -> lis
     """
     problem = data.problem
     sample = problem.sample
-    rows = CheckedRows(
-        data.X, data.y, sample.unit_of_row, problem.weights[sample.unit_of_row], True
-    )
+    unit = sample.panel.unit_of_row
+    rows = CheckedRows(data.X, data.y, unit, problem.weights[unit], is_whole=True)
     groupings = covariate_groupings(model, rows)
     held = problem.box.holding(np.ones(len(data.theta), bool))
     moments = WindowMoments(problem, data.theta, held, rho_only=False)

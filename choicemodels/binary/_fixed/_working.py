@@ -160,7 +160,7 @@ class WorkingModel:
         present, place = self._initial_cells
         by_mean = histories.sums(by_index[:2].T) @ kind.loadings
         basis = kind.root_basis.reshape(len(kind.root_basis), -1)
-        parts = [
+        parts: list[FloatArray] = [
             (np.eye(len(present))[place][:, :, None] * by_mean[:, None]).reshape(n, -1),
             by_root[:, :, : kind.n_effects].reshape(n, -1) @ basis.T,
         ]

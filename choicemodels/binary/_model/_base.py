@@ -132,7 +132,7 @@ class BinaryModel(StructuralEstimator):
 
     def _checked_panel(self, X: pd.DataFrame, cell: IntArray, lag: IntArray) -> Panel:
         """Return the panel, whose lags must be the previous periods' outcomes."""
-        panel: Panel = vars(self).pop("_cached_panel", None) or self._panel(X)
+        panel: Panel = self.__dict__.pop("_cached_panel", None) or self._panel(X)
         lags = outcomes_of(lag[panel.order])
         outcomes = outcomes_of(cell[panel.order])
         for name, lagged, outcome in zip(self._lag_columns(X), lags, outcomes, strict=False):

@@ -19,9 +19,11 @@ from choicemodels.core._fit_checks import CheckData, FitCheck, Totals
 from choicemodels.core._problem import Problem
 from choicemodels.numerics._types import FloatArray, IntArray
 
-# This many rows show any gap that matters. Of more, every second to twentieth unit is checked.
-_ENOUGH_ROWS = 12_000
-_LARGEST_STRIDE = 20
+# This many rows show any gap that matters. Of more, only a share of the units is checked.
+_ENOUGH_ROWS = 8000
+_FEWEST_UNITS = 500
+_SMALLEST_SHARE = 0.05
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _MOST_LEVELS = 20
 # The derivative of the totals reads at most this many products of a row, a group and a parameter.
 _SLOPE_WORK = 4e6
@@ -48,17 +50,22 @@ class CheckedRows:
 
     @classmethod
     def of(cls, data: CheckData) -> "CheckedRows":
-        """Take all the rows, or those of evenly spaced units in a large sample."""
+        """Take all the rows, or those of evenly spread units in a large sample."""
         problem = data.problem
         unit = problem.sample.unit_of_row
         if unit is None:
             unit = np.arange(len(data.X))
-        stride = min(len(unit) // _ENOUGH_ROWS, _LARGEST_STRIDE, problem.sample.n_units // 500)
-        whole = cls(data.X, data.y, unit, problem.weights[unit], True)
-        if stride <= 1:
-            return whole
-        # An odd stride is not in step with pairs of units, such as the treated and their matches.
-        return whole.take(np.flatnonzero(unit % (stride | 1) == 0))
+        n_units = problem.sample.n_units
+        share = max(_ENOUGH_ROWS / len(unit), _FEWEST_UNITS / n_units, _SMALLEST_SHARE)
+        if share > 0.8:
+            return cls(data.X, data.y, unit, problem.weights[unit], True)
+        # Steps of the golden ratio are even, and in step with no pattern in the units' order.
+        chosen = np.zeros(n_units, bool)
+        steps = np.arange(round(share * n_units)) * _GOLDEN_RATIO % 1
+        chosen[(steps * n_units).astype(np.intp)] = True
+        rows = np.flatnonzero(chosen[unit])
+        unit = unit[rows]
+        return cls(data.X.iloc[rows], data.y.iloc[rows], unit, problem.weights[unit], False)
 
     def take(self, rows: IntArray) -> "CheckedRows":
         """Return some of the rows."""

@@ -85,7 +85,7 @@ def _adds_something(known: FloatArray, candidates: FloatArray) -> list[bool]:
     columns = np.hstack([known, candidates])
     columns /= np.maximum(np.sqrt((columns**2).sum(axis=0)), 1e-300)
     # The triangle of a QR has the columns' lengths and angles, in far fewer rows.
-    residuals = np.linalg.qr(columns, mode="r")
+    residuals = np.asarray(np.linalg.qr(columns, mode="r"))
     marks = []
     for j in range(columns.shape[1]):
         length = float(np.linalg.norm(residuals[:, j]))
