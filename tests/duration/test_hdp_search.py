@@ -16,6 +16,7 @@ from choicemodels.duration._hdp._rules import FINE, NODES, quantiles
 from choicemodels.duration._hdp._scale import StretchedScale
 from choicemodels.duration._hdp._search import on_search_scale
 from choicemodels.duration._hdp._starts import rival_starts
+from choicemodels.numerics._chains import monte_carlo_error
 from tests.duration.test_bargain import INF, NAMES, PATTERNS, blank, chance, data
 
 pytestmark = pytest.mark.filterwarnings("ignore::choicemodels.MisfitWarning")
@@ -207,3 +208,24 @@ def test_a_tied_or_fixed_delta_stays_on_its_natural_scale():
     problem = model._set_up(X, y, None)[2]
     assert on_search_scale(problem) is problem
     assert model.fit(X, y).converged_ and model.params_["delta"] == model.params_["tau"]
+
+
+def test_the_chain_reports_delta_and_its_noise_on_the_natural_scale():
+    X, y = make_bargaining_couples(300, params={"delta": 3.0}, random_state=0)
+    model = HDPRetirementSEM(random_state=0, **OWN).fit(X, y)
+    kept = model.history_.loc[~model.history_["burn_in"], ["alpha_1", "alpha_2", "delta"]]
+    scale = StretchedScale(model._layout.log_time)
+    z = np.mean([scale.coordinate(row[:2], row[2] - 1) for row in kept.to_numpy()])
+    assert model.params_["delta"] == pytest.approx(1 + scale.premium(kept.mean().to_numpy()[:2], z))
+    noise = monte_carlo_error(kept.to_numpy())[2]
+    assert model.mc_errors_["delta"] == pytest.approx(noise, rel=0.2)
+
+
+def test_an_interval_that_reaches_one_allows_for_the_error_of_the_stretch():
+    scale, alpha = StretchedScale(np.log(0.04)), np.array([6.0, 1.0])
+    # Errors of 0.5 in alpha_1 and 0.1 in z, which are independent.
+    by_alpha, by_z = scale.slopes(alpha, 0.1)
+    root = np.array([[0.5, 0.0], [0.0, 0.0], [0.5 * by_alpha[0], 0.1 * by_z]])
+    lower, upper = scale.interval(alpha, scale.premium(alpha, 0.1), root @ root.T, 2.0)
+    assert lower == 0
+    assert upper == pytest.approx(scale.premium(alpha - [1, 0], 0.3), rel=0.1)
