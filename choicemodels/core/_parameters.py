@@ -171,10 +171,12 @@ def match_types(
         unit = np.where(np.isnan(noise), unit, np.maximum(noise, 1e-6 * unit))
     rows, columns = linear_sum_assignment(np.nansum(((a[:, None] - b) / unit) ** 2, axis=2))
     label = dict(zip(mine.index[rows], mine.index[columns], strict=True))
-    return [
+    names = [
         f"type_{label[m[1]]}:{m[2]}" if (m := _TYPED.fullmatch(name)) else name
         for name in params.index
     ]
+    # Coefficients of shares are relative to type 1, so renaming alone cannot move that type.
+    return names if set(names) == set(params.index) else list(params.index)
 
 
 def errors_of_types(draws: Sequence[pd.Series]) -> pd.Series | None:
