@@ -1,7 +1,7 @@
 """Dynamic discrete choice: describing a model, and estimating it."""
 
 from choicemodels.dynamic._autoregression import Autoregression
-from choicemodels.dynamic._builders import brand_choice, bus_replacement, entry_exit
+from choicemodels.dynamic._builders import brand_choice, bus_replacement, career_choice, entry_exit
 from choicemodels.dynamic._emnpl import EMNPL
 from choicemodels.dynamic._game import DynamicGame, entry_game
 from choicemodels.dynamic._life_states import Age, Deterministic, Permanent
@@ -23,6 +23,7 @@ __all__ = [
     "Renewal",
     "brand_choice",
     "bus_replacement",
+    "career_choice",
     "entry_exit",
     "entry_game",
     "tauchen",

@@ -72,6 +72,9 @@ class Autoregression(Chain):
     def _read(self, X: pd.DataFrame, name: str) -> np.ndarray:
         return np.column_stack([_frames.numeric(X, column) for column in self.columns])
 
+    def _frame(self, name: str, points: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.columns, np.ascontiguousarray(points.T), strict=True))
+
     def _learn(self, name: str, moves: Moves, actions: Sequence[Any]) -> Any:
         w = moves.weight / moves.weight.sum()
         before = moves.before - w @ moves.before

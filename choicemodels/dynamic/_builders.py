@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from choicemodels.core._checks import check_option
+from choicemodels.core._checks import check_number, check_option
 from choicemodels.dynamic._autoregression import Autoregression
+from choicemodels.dynamic._life_states import Age, Deterministic
 from choicemodels.dynamic._model import DynamicModel
 from choicemodels.dynamic._states import LaggedAction, Renewal, tauchen
 
@@ -140,3 +141,69 @@ def brand_choice(
     return model._built_by(
         "brand_choice", brands=brands, n_grid=n_grid, discount=discount, process=prices.process
     )
+
+
+def _career_features(s: Mapping[str, Any], a: str) -> dict[str, Any]:
+    if a == "school":
+        return {
+            "school": 1.0,
+            "college": s["schooling"] >= 12,
+            "school_age": s["age"] - 16,
+            "school_entry": s["last"] != "school",
+        }
+    if a == "work":
+        return {
+            "work": 1.0,
+            "work_schooling": s["schooling"] - 10,
+            "work_experience": s["experience"],
+            "work_entry": s["last"] != "work",
+        }
+    return {}
+
+
+def _next_schooling(s: Mapping[str, Any], a: str) -> Any:
+    return s["schooling"] + (a == "school")
+
+
+def _next_experience(s: Mapping[str, Any], a: str) -> Any:
+    return s["experience"] + (a == "work")
+
+
+def _career_available(s: Mapping[str, Any], a: str) -> Any:
+    return (a != "school") | (s["schooling"] < 20)
+
+
+def career_choice(last_age: int = 65, discount: float = 0.95) -> DynamicModel:
+    """A choice of home, school or work at each age from 16, after Keane and Wolpin (1997).
+
+    Home yields 0. School yields ``school + college 1[schooling >= 12] + school_age (age - 16)``,
+    and is open until 20 years are complete. Work yields ``work + work_schooling (schooling - 10) +
+    work_experience experience``. Either adds its ``_entry`` if it was not the last action.
+
+    ``X`` has the columns ``age``, ``schooling`` (7 to 20), ``experience`` (counted up to 10) and
+    ``last``, all as they stand before the choice. The actions are "home", "school" and "work".
+
+    Parameters
+    ----------
+    last_age : int, default=65
+        The last age at which a choice is made.
+    discount : float, default=0.95
+        The discount factor.
+
+    Returns
+    -------
+    DynamicModel
+        With the eight parameters above.
+    """
+    check_number("last_age", last_age, at_least=16, integer=True)
+    states = {
+        "age": Age(16, last_age),
+        "schooling": Deterministic(range(7, 21), _next_schooling),
+        "experience": Deterministic(range(11), _next_experience),
+        "last": LaggedAction(),
+    }
+    actions = ["home", "school", "work"]
+    model = DynamicModel(
+        actions, states, _career_features, available=_career_available, discount=discount
+    )
+    return model._built_by("career_choice", last_age=last_age, discount=discount)

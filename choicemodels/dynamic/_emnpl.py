@@ -22,6 +22,7 @@ from choicemodels.dynamic._fitting import FittingMixin, check_shares, state_colu
 from choicemodels.dynamic._game import DynamicGame
 from choicemodels.dynamic._games._engine import game_engine
 from choicemodels.dynamic._layout import DynamicLayout
+from choicemodels.dynamic._life_cycle._engine import LifeCycleEngine
 from choicemodels.dynamic._model import DynamicModel
 from choicemodels.dynamic._policy._economy import Economy
 from choicemodels.dynamic._policy._forecast import ForecastMixin
@@ -140,8 +141,12 @@ class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
     @property
     def _engine(self) -> Engine:
         if "_cached_engine" not in vars(self):
-            build = game_engine if isinstance(self.model, DynamicGame) else agent_engine
-            self._cached_engine = build(self)
+            if isinstance(self.model, DynamicGame):
+                self._cached_engine = game_engine(self)
+            elif self.model._is_product:
+                self._cached_engine = agent_engine(self)
+            else:
+                self._cached_engine = LifeCycleEngine(self)
         return self._cached_engine
 
     @property

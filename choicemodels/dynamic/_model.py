@@ -1,5 +1,7 @@
 """The description of a single agent's problem."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,26 +9,29 @@ import numpy as np
 
 from choicemodels.core._checks import check_number
 from choicemodels.dynamic._space._description import Description
-from choicemodels.dynamic._space._product import StateSpace
-from choicemodels.dynamic._space._variables import Chain
+from choicemodels.dynamic._space._product import as_labels
+from choicemodels.dynamic._space._variables import Chain, Clock, Covariate, StateVariable
 from choicemodels.dynamic._states import LaggedAction
 
 _DEFAULT_START = 0.5
+_MOST_GUESSES = 4**6
 
 
 class DynamicModel(Description):
-    """An infinite-horizon discrete choice problem with logit shocks.
+    """A dynamic discrete choice problem with logit shocks.
 
-    Each function is called with ``s``, a dict from column name to an array of states, and one
-    action's label ``a``. It returns arrays of the same length, or scalars.
+    The horizon is infinite, unless a state is an `Age`. Each function is called with ``s``, a
+    dict from column name to an array of states, and one action's label ``a``. It returns arrays of
+    the same length, or scalars.
 
     Parameters
     ----------
     actions : sequence
         The labels that ``y`` holds: numbers or strings.
     states : dict
-        From column of ``X`` to `Markov`, `tauchen`, `Renewal`, `Autoregression` or `LaggedAction`.
-        They move independently given the action, and their transitions are never multiplied out.
+        From column of ``X`` to `Markov`, `tauchen`, `Renewal`, `Autoregression`, `LaggedAction`,
+        `Age`, `Deterministic` or `Permanent`. They move independently given the present state and
+        the action.
     features : callable, optional
         ``features(s, a)`` gives a dict from parameter name to the term that it multiplies in the
         flow utility. A name that an action omits counts as zero.
@@ -38,8 +43,11 @@ class DynamicModel(Description):
         they are the names that ``utility`` looks up, and start at 0.5.
     available : callable, optional
         ``available(s, a)`` is false where the action cannot be taken.
+    terminal : callable, optional
+        ``terminal(s, a)`` is true where the action ends the problem: nothing follows it, and the
+        unit leaves the data.
     discount : float
-        The discount factor, from 0 up to but not including 1.
+        The discount factor, from 0 up to 1. Only a model with an `Age` may have 1 itself.
 
     Examples
     --------
@@ -64,16 +72,26 @@ class DynamicModel(Description):
         utility: Callable[..., Any] | None = None,
         parameters: Mapping[str, float] | Sequence[str] | None = None,
         available: Callable[..., Any] | None = None,
+        terminal: Callable[..., Any] | None = None,
     ) -> None:
-        check_discount(discount)
         actions = check_functions(actions, features, utility, parameters, available)
-        space = _check_states(states, actions)
-        example = {} if space.lag_name is None else {space.lag_name: space.labels[[0, -1]]}
-        for name, chain in space.chains.items():
-            example |= chain._example(name)
-        start = find_parameters(example, [(a,) for a in actions], features, utility, parameters)
+        _check_states(states, actions)
+        if terminal is not None and not callable(terminal):
+            raise ValueError("terminal must be a function of the states s and an action a.")
+        if any(isinstance(state, Clock) for state in states.values()) and discount == 1:
+            check_number("discount", discount)
+        else:
+            check_discount(discount)
+        example: dict[str, np.ndarray] = {}
+        for name, state in states.items():
+            is_lag = isinstance(state, LaggedAction)
+            example |= {name: as_labels(actions)[[0, -1]]} if is_lag else state._example(name)
+        permanent = [name for name, state in states.items() if isinstance(state, Covariate)]
+        calls = [(a,) for a in actions]
+        start = find_parameters(example, calls, features, utility, parameters, permanent)
         self._set(actions=tuple(actions), _states=dict(states), discount=float(discount))
-        self._set(features=features, utility=utility, available=available, n_states=space.size)
+        self._set(features=features, utility=utility, available=available, terminal=terminal)
+        self._set(n_states=math.prod(_n_values(state, actions) for state in states.values()))
         self._set(parameter_names=tuple(start), _start=tuple(start.values()))
         self._built_by(
             "DynamicModel",
@@ -84,7 +102,15 @@ class DynamicModel(Description):
             utility=utility,
             parameters=None if utility is None else start,
             available=available,
+            **({} if terminal is None else {"terminal": terminal}),
         )
+
+
+def _n_values(state: StateVariable, actions: Sequence[Any]) -> int:
+    """Count a variable's grid. A permanent column counts as one, since the data give its values."""
+    if isinstance(state, Clock):
+        return state.last - state.first + 1
+    return len(actions) if isinstance(state, LaggedAction) else getattr(state, "_size", 1)
 
 
 def check_discount(discount: Any) -> None:
@@ -115,14 +141,14 @@ def check_functions(
     return actions
 
 
-def _check_states(states: Any, actions: list[Any]) -> StateSpace:
+def _check_states(states: Any, actions: list[Any]) -> None:
     if not isinstance(states, Mapping) or not states:
         raise ValueError("states must be a dict from column name to a state variable.")
     for name, state in states.items():
-        if not isinstance(name, str) or not isinstance(state, Chain | LaggedAction):
+        if not isinstance(name, str) or not isinstance(state, StateVariable):
             raise ValueError(
                 f"states[{name!r}] must have a column's name as its key, and be a Markov, tauchen, "
-                "Renewal, Autoregression or LaggedAction()."
+                "Renewal, Autoregression, LaggedAction(), Age, Deterministic or Permanent()."
             )
         if state.player is not None:
             raise ValueError(f"The state {name!r} names a player. Use DynamicGame for games.")
@@ -130,10 +156,11 @@ def _check_states(states: Any, actions: list[Any]) -> StateSpace:
             state._check_actions(name, actions)
     if sum(isinstance(state, LaggedAction) for state in states.values()) > 1:
         raise ValueError("A model can have only one LaggedAction.")
-    space = StateSpace(states, actions)
-    if len(set(space.names)) < len(space.names):
-        raise ValueError(f"A column belongs to two state variables: {space.names}.")
-    return space
+    if sum(isinstance(state, Clock) for state in states.values()) > 1:
+        raise ValueError("A model can have only one Age. Make another count a Deterministic.")
+    names = [column for name, state in states.items() for column in state._columns(name)]
+    if len(set(names)) < len(names):
+        raise ValueError(f"A column belongs to two state variables: {names}.")
 
 
 class _Recorder(Mapping[str, float]):
@@ -158,11 +185,32 @@ def find_parameters(
     features: Any,
     utility: Any,
     given: Any,
+    permanent: Sequence[str] = (),
 ) -> dict[str, float]:
     """Return the parameters' names and starting values, by trying the functions on some states.
 
-    Each of ``calls`` holds the arguments that follow the states.
+    Each of ``calls`` holds the arguments that follow the states. What the ``permanent`` columns
+    hold is not yet known, so each kind of value is tried in them until the functions accept one.
     """
+    kinds = itertools.product((float, int, bool, str), repeat=len(permanent))
+    failures = []
+    for choice in itertools.islice(kinds, _MOST_GUESSES):
+        pairs = zip(permanent, choice, strict=True)
+        guess = {name: np.array([0, 1]).astype(kind) for name, kind in pairs}
+        try:
+            return _try_functions(example | guess, calls, features, utility, given)
+        except (TypeError, IndexError) as error:
+            failures.append(error)
+    raise failures[0]
+
+
+def _try_functions(
+    example: dict[str, np.ndarray],
+    calls: Sequence[tuple[Any, ...]],
+    features: Any,
+    utility: Any,
+    given: Any,
+) -> dict[str, float]:
     recorder = _Recorder()
     if given is not None:
         start = dict(given) if isinstance(given, Mapping) else dict.fromkeys(given, _DEFAULT_START)

@@ -9,6 +9,7 @@ import pandas as pd
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number
 from choicemodels.core._estimator import StructuralEstimator
+from choicemodels.core._panel import period_numbers
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.dynamic._engine import Engine
 from choicemodels.dynamic._estimation._sample import MixtureSample
@@ -79,7 +80,8 @@ class PredictionMixin(StructuralEstimator):
         Parameters
         ----------
         X : DataFrame or array, optional
-            The state columns. By default, every state of the grid.
+            The state columns. By default, every state of the grid, with the training rows' values
+            of any `Permanent` columns.
 
         Returns
         -------
@@ -109,14 +111,15 @@ class PredictionMixin(StructuralEstimator):
         stationary : bool, default=False
             Whether to draw the first states from each type's long-run distribution instead.
         n_periods : int, optional
-            Gives each unit this many periods from its first row, numbered from 0.
+            Gives each unit this many periods from its first row, numbered from 0, or from
+            its first age if ``time`` is a state.
         n_units : int, optional
             In place of ``X``: this many new units, which start from the long-run distribution.
 
         Returns
         -------
         X, y : pandas objects
-            Ready for `fit`.
+            Ready for `fit`. A unit has no rows after a terminal action or its last age.
         """
         self._require_values()
         check_number("n_periods", n_periods, at_least=1, integer=True, optional=True)
@@ -147,5 +150,10 @@ class PredictionMixin(StructuralEstimator):
             frame = frame.assign(**{time: 0})
         panel = self._engine.panel(frame)
         frame = frame.iloc[np.repeat(panel.order[panel.starts[:-1]], n_periods)]
-        periods = {} if time is None else {time: np.tile(np.arange(n_periods), panel.n_units)}
-        return frame.reset_index(drop=True).assign(**periods)
+        frame = frame.reset_index(drop=True)
+        if time is None:
+            return frame
+        periods = np.tile(np.arange(n_periods), panel.n_units)
+        if time in self._engine.layout.names:  # An age keeps its first value.
+            periods = periods + period_numbers(frame, time)
+        return frame.assign(**{time: periods})

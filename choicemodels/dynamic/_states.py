@@ -103,6 +103,9 @@ class Markov(Chain):
             )
         return _grids.nearest(self.grid, values)
 
+    def _frame(self, name: str, points: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: self.grid[points]}
+
     def _next(
         self,
         name: str,

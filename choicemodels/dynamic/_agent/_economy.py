@@ -52,7 +52,7 @@ class AgentEconomy(Economy[Preferences, Solution]):
             payoffs = Payoffs(model, scenario.columns(self.space), lags)
         added: FloatArray | float = 0.0
         if scenario.payoffs is not None:
-            extra = Payoffs(_Addition(model, scenario.payoffs), scenario.columns(self.space), lags)
+            extra = Payoffs(Addition(model, scenario.payoffs), scenario.columns(self.space), lags)
             added = extra.flow(np.ones(1))
 
         def preferences(theta: FloatArray) -> Preferences:
@@ -100,7 +100,7 @@ def _has_common_end(transition: Any) -> bool:
     return bool(((transition > 0).sum(axis=0) == transition.shape[0]).any())
 
 
-class _Addition:
+class Addition:
     """Presents a user's addition to the payoffs as a model with one feature."""
 
     parameter_names = ("payoffs",)

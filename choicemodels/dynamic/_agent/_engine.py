@@ -273,9 +273,6 @@ class SingleAgentEngine(Engine):
         values = [s.values_at(cells, payoffs.utility(own)[:, 0])[cells.of_row] for s, own in pairs]
         return self._table(values, X.index)
 
-    def stationary_distribution(self) -> pd.DataFrame:
-        return self._table([s.stationary for s in self.solutions(self.estimator._theta)])
-
     def simulate(
         self, X: pd.DataFrame, rng: np.random.Generator, stationary: bool
     ) -> tuple[pd.DataFrame, pd.Series]:
@@ -292,7 +289,10 @@ class SingleAgentEngine(Engine):
                 evidence = self.log_mass(theta, flat)
         kinds = draw_rows(posterior_types(evidence, self.unit_shares(X, panel))[0], rng)
         simulator = AgentSimulator(self.solutions(theta), theta[self.types.index], kinds, rng)
-        states, actions = simulator.roll(first or simulator.stationary(), panel)
+        if first is None:
+            simulator.long_run = self.estimator._long_run_masses()
+            first = simulator.stationary()
+        states, actions = simulator.roll(first, panel)
         name = (self.estimator._layout.outcomes or ["action"])[0]
         frame = X.copy()
         for column, values in space.frame(states).items():

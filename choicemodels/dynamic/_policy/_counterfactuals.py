@@ -125,9 +125,13 @@ class CounterfactualMixin(ABC):
         If some states never lead to others, it is the limit from the training rows.
         """
         economy = self._new_economy()
-        origin = long_run_origin(self, economy)
-        masses = np.column_stack(long_run_masses(economy, origin, economy.fitted()))
+        masses = np.column_stack(self._long_run_masses(economy))
         return pd.DataFrame(masses, economy.space.index(), economy.types.labels)
+
+    def _long_run_masses(self, economy: Economy | None = None) -> list[FloatArray]:
+        """Return each type's long-run distribution on the grid."""
+        economy = economy or self._new_economy()
+        return long_run_masses(economy, long_run_origin(self, economy), economy.fitted())
 
     def long_run_shares(
         self,

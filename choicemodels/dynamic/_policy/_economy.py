@@ -73,6 +73,10 @@ class Economy(ABC, Generic[Utility, Policy]):
         """Return a function of the user's columns at every state."""
         return evaluate(self.space.columns())
 
+    def locate(self, rows: pd.DataFrame) -> sparse.csr_array:
+        """Return the training rows' weights on the states of this economy itself."""
+        return self.at(rows)[1]
+
     def allowing(self, scenario: Scenario) -> "Economy":
         """Return an economy that also has the states which a change puts within reach."""
         return self

@@ -65,13 +65,10 @@ def long_run_masses(
     economy: Economy, origin: Population | None, solved: Sequence[SolvedModel]
 ) -> list[FloatArray]:
     """Return each type's long-run distribution on the states of ``economy`` itself."""
-    if origin is not None:
-        covering, placed = economy.at(origin.rows)
-        # An economy that is built for its rows starts its own solutions from the training rows.
-        if covering is economy:
-            starts = origin.starts(economy.theta, placed)[1]
-            return list(map(economy.long_run, solved, starts))
-    return [solution.stationary for solution in solved]
+    if origin is None:
+        return [solution.stationary for solution in solved]
+    starts = origin.starts(economy.theta, economy.locate(origin.rows))[1]
+    return list(map(economy.long_run, solved, starts))
 
 
 def notice_distance(model: Any, economy: Economy, origin: Population | None) -> None:

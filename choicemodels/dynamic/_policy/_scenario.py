@@ -35,7 +35,7 @@ class Scenario:
         for name, value in params.items():
             if name not in names:
                 raise ValueError(unknown_name(name, names, "params"))
-            if name in [types.parameters[j].name for j in types.share_index]:
+            if name in [types.parameters[j].name for j in types.mixing_index]:
                 raise ValueError(f"{name} is not a payoff. Change the shares with with_params.")
             if not callable(value):
                 check_number(f"params[{name!r}]", value)
@@ -65,12 +65,16 @@ class Scenario:
 
     def columns(self, space: Space) -> dict[str, np.ndarray]:
         """Return the states of the grid as the payoffs now see them."""
-        columns = space.columns()
+        return self.seen(space.columns())
+
+    def seen(self, states: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return some states as the payoffs now see them."""
+        columns = dict(states)
         for name, function in self.states.items():
             values = np.asarray(function(columns[name].copy()))
-            if values.shape not in ((), (space.size,)):
+            if values.shape not in ((), states[name].shape):
                 raise ValueError(f"states[{name!r}] must return one value for each that it gets.")
-            columns[name] = np.broadcast_to(values, space.size)
+            columns[name] = np.broadcast_to(values, states[name].shape)
         return columns
 
 

@@ -21,9 +21,11 @@ class Simulator(ABC):
     """Units of known types, which choose and move. ``kinds`` holds each unit's type.
 
     ``action_shape`` is that of one unit's choice: in a game, an action for each player.
+    ``long_run``, if set, holds each type's long-run distribution in place of its solution's own.
     """
 
     action_shape: tuple[int, ...] = ()
+    long_run: Sequence[FloatArray] | None = None
 
     def __init__(self, kinds: IntArray, rng: np.random.Generator) -> None:
         self.kinds = kinds
@@ -44,9 +46,8 @@ class Simulator(ABC):
     def _draw_positions(self, solutions: Sequence[SolvedModel]) -> IntArray:
         """Draw each unit's position among the states from its type's long-run distribution."""
         flat = np.empty(len(self.kinds), dtype=np.int64)
-        for m, solution in enumerate(solutions):
+        for m, mass in enumerate(self.long_run or [one.stationary for one in solutions]):
             mine = self.kinds == m
-            mass = solution.stationary
             flat[mine] = self.rng.choice(len(mass), mine.sum(), p=mass)
         return flat
 

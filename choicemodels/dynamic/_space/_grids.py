@@ -75,6 +75,8 @@ def positions_after(
 ) -> IntArray:
     """Return the positions of a move's next values, which must be on the grid or past its ends."""
     values = by_state(values, what, s)
+    if grid.dtype.kind == "i" and values.dtype.kind == "i" and (np.diff(grid) == 1).all():
+        return np.clip(values - grid[0], 0, len(grid) - 1)
     if is_numeric(grid) and is_numeric(values):
         points = grid.astype(float)
         inside = np.clip(values, points.min(), points.max())

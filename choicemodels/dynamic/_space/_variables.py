@@ -119,6 +119,10 @@ class Chain(StateVariable, ABC):
     def _read(self, X: pd.DataFrame, name: str) -> np.ndarray:
         """Return each row's position on the grid, or its values if the state is continuous."""
 
+    @abstractmethod
+    def _frame(self, name: str, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return what `_read` gave as the user's columns."""
+
     def _check_actions(self, name: str, actions: Sequence[Any]) -> None:
         """Raise if the transition names actions that the model lacks."""
 
