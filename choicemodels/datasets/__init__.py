@@ -3,7 +3,12 @@
 from choicemodels.datasets._bargaining import make_bargaining_couples
 from choicemodels.datasets._bmph import make_bmph
 from choicemodels.datasets._danish import load_danish_couples
-from choicemodels.datasets._dynamic import make_brand_choice, make_bus_replacement, make_entry_exit
+from choicemodels.datasets._dynamic import (
+    make_brand_choice,
+    make_bus_replacement,
+    make_career_choice,
+    make_entry_exit,
+)
 from choicemodels.datasets._entry_game import make_entry_game
 from choicemodels.datasets._joint_binary import make_dynamic_joint_binary, make_joint_binary
 from choicemodels.datasets._piecewise import make_kink, make_ss
@@ -23,6 +28,7 @@ __all__ = [
     "make_bmph",
     "make_brand_choice",
     "make_bus_replacement",
+    "make_career_choice",
     "make_careers",
     "make_dynamic_joint_binary",
     "make_entry_exit",

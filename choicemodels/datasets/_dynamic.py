@@ -8,13 +8,26 @@ import pandas as pd
 
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._parallel import as_generator, spawn_seeds
-from choicemodels.dynamic import EMNPL, brand_choice, bus_replacement, entry_exit
+from choicemodels.dynamic import EMNPL, brand_choice, bus_replacement, career_choice, entry_exit
 
 _ENTRY_TYPES = (
     (1.5, 1.5, -0.3, -0.3, -0.2, -0.3, -1.0),
     (0.2, 0.2, -0.2, -3.5, -2.0, -0.5, -3.0),
     (0.8, 0.8, -1.0, -1.5, -0.8, -3.0, -1.0),
 )
+
+_CAREER = {
+    "school": 0.3,
+    "college": -1.5,
+    "school_age": -0.25,
+    "school_entry": -2.0,
+    "work": -0.8,
+    "work_schooling": 0.15,
+    "work_experience": 0.1,
+    "work_entry": -1.0,
+}
+# The intercepts of a second type, which likes school more and work less.
+_STUDIOUS = {"school": 2.5, "work": -1.8}
 
 
 def _with_types(types: Sequence[Mapping[str, float]], sizes: Any) -> dict[str, float]:
@@ -182,3 +195,55 @@ def make_brand_choice(
     truth = EMNPL.from_params(params, model, **roles)
     X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=as_generator(random_state))
     return (X, y.rename("brand"), params)[: 2 + return_params]
+
+
+def make_career_choice(
+    n: int = 1000,
+    *,
+    n_periods: int = 15,
+    n_types: int = 1,
+    last_age: int = 65,
+    discount: float = 0.95,
+    random_state: Any = None,
+    return_params: bool = False,
+) -> tuple[Any, ...]:
+    """Simulate people who choose home, school or work from age 16, as in `career_choice`.
+
+    Each starts in school, with 9, 10 or 11 years of it and no experience.
+
+    Parameters
+    ----------
+    n, n_periods : int
+        The number of people, and of years for which each is followed, up to ``last_age``.
+    n_types : {1, 2}, default=1
+        With two, 40% like school more and work less. The types differ in the intercepts ``school``
+        and ``work``; the other parameters are named as ``common`` ones.
+    last_age, discount
+        As in `career_choice`.
+    random_state : int or Generator, optional
+        The seed.
+    return_params : bool, default=False
+        Whether to return the true parameters too.
+
+    Returns
+    -------
+    X : pandas.DataFrame
+        Columns ``person``, ``age``, ``schooling``, ``experience`` and ``last``.
+    y : pandas.Series
+        The choice: "home", "school" or "work".
+    params : dict
+        Only with ``return_params``.
+    """
+    check_number("n", n, at_least=1, integer=True)
+    check_number("n_types", n_types, at_least=1, below=3, integer=True)
+    common = {name: value for name, value in _CAREER.items() if name not in _STUDIOUS}
+    types = [{name: _CAREER[name] for name in _STUDIOUS}, _STUDIOUS][:n_types]
+    params = _with_types(types, (0.6, 0.4)) | common
+    roles = {"unit": "person", "time": "age", "n_types": n_types, "common": list(common)}
+    truth = EMNPL.from_params(params, career_choice(last_age, discount), **roles)
+    rng = as_generator(spawn_seeds(random_state, 1)[0])
+    schooling = rng.choice([9, 10, 11], n, p=[0.25, 0.65, 0.1])
+    first = {"age": 16, "schooling": schooling, "experience": 0, "last": "school"}
+    people = pd.DataFrame({"person": np.arange(n), **first})
+    X, y = truth.simulate(people, n_periods=n_periods, random_state=rng)
+    return (X, y.rename("choice"), params)[: 2 + return_params]

@@ -13,6 +13,7 @@ from choicemodels.plotting._estimates import (
     plot_trace,
 )
 from choicemodels.plotting._fit_checks import plot_fit_checks
+from choicemodels.plotting._forecast import plot_forecast
 from choicemodels.plotting._hazards import plot_hazards
 from choicemodels.plotting._joint_binary import plot_joint_outcomes
 from choicemodels.plotting._kinks import plot_bunching, plot_degree, plot_truncation
@@ -28,6 +29,7 @@ __all__ = [
     "plot_comparison",
     "plot_degree",
     "plot_fit_checks",
+    "plot_forecast",
     "plot_hazards",
     "plot_job_hazard",
     "plot_joint_outcomes",

@@ -28,7 +28,10 @@ from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._types import FloatArray
 
 # Weights fall over many orders of magnitude, so those below a limit average far less than it.
-_NEGLIGIBLE = 30
+_NEGLIGIBLE = 10
+# A rough curvature, good to this tolerance, serves again within this many standard errors.
+_ROUGH = 1e-4
+_NEAR = 0.1
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,7 @@ class LifeEquations(Equations):
         self._start = start
         # Copies share this, so that a point is solved once whichever of them asks.
         self._solved: list[Solution] = []
+        self._last_curvature: tuple[FloatArray, FloatArray] | None = None
 
     @property
     def solution(self) -> Solution:
@@ -111,9 +115,10 @@ class LifeEquations(Equations):
     def moved_to(self, theta: FloatArray) -> Self:
         if np.array_equal(theta, self.theta):
             return self
-        if self.data.graph.numbering.clock is not None:
-            return type(self)(self.data, theta)
-        return type(self)(self.data, theta, self._solved[0] if self._solved else self._start)
+        start = self._solved[0] if self._solved else self._start
+        other = type(self)(self.data, theta, None if self.data.graph.numbering.clock else start)
+        other._last_curvature = self._last_curvature
+        return other
 
     def step(self, solver: InnerSolver, tol: float) -> list[Solved]:
         return []
@@ -138,13 +143,24 @@ class LifeEquations(Equations):
     def missing_curvature(
         self, linear: LinearValues, weights: FloatArray, tol: float
     ) -> FloatArray:
+        p = softmax(self._choice_values())[0]
+        counts = self.data.choices.counts(weights, len(p))
+        expected = p * counts.sum(axis=0)
+        if tol >= _ROUGH and self._last_curvature is not None:
+            theta, curvature = self._last_curvature
+            change = (linear.features @ (self.theta - theta)).T
+            if (expected * (change - (p * change).sum(axis=0)) ** 2).sum() < _NEAR**2:
+                return curvature
+        curvature = -self._second_derivatives(counts - expected, tol)
+        self._last_curvature = (self.theta, curvature)
+        return curvature
+
+    def _second_derivatives(self, residuals: FloatArray, tol: float) -> FloatArray:
+        """Return the Hessian of the sites' choice values, summed with the residuals as weights."""
         data = self.data
         solution = self.solution
         payoff = split_discount(data.graph, self.theta)[0]
         n = len(payoff)
-        p = softmax(self._choice_values())[0]
-        counts = data.choices.counts(weights, len(p))
-        residuals = counts - p * counts.sum(axis=0)
         total = np.zeros((len(self.theta), len(self.theta)))
         total[:n, :n] = data.payoffs.second_derivatives(payoff, residuals[:, None])
         inflows = self._inflows(residuals)
@@ -158,7 +174,7 @@ class LifeEquations(Equations):
                 cross = inflows[layer.following] @ slopes.following
                 total[-1] += cross
                 total[:, -1] += cross
-        return -total
+        return total
 
     def _inflows(self, residuals: FloatArray) -> list[FloatArray]:
         """Carry the residuals forward, and return what arrives in each state, undiscounted."""
