@@ -143,37 +143,38 @@ def brand_choice(
     )
 
 
-def _career_features(s: Mapping[str, Any], a: str) -> dict[str, Any]:
-    if a == "school":
+def _career_features(names: Mapping[Any, str], s: Mapping[str, Any], a: Any) -> dict[str, Any]:
+    if names[a] == "school":
         return {
             "school": 1.0,
             "college": s["schooling"] >= 12,
             "school_age": s["age"] - 16,
-            "school_entry": s["last"] != "school",
+            "school_entry": s["last"] != a,
         }
-    if a == "work":
+    if names[a] == "work":
         return {
             "work": 1.0,
             "work_schooling": s["schooling"] - 10,
             "work_experience": s["experience"],
-            "work_entry": s["last"] != "work",
+            "work_entry": s["last"] != a,
         }
     return {}
 
 
-def _next_schooling(s: Mapping[str, Any], a: str) -> Any:
-    return s["schooling"] + (a == "school")
+def _rises_with(column: str, action: Any, s: Mapping[str, Any], a: Any) -> Any:
+    return s[column] + (a == action)
 
 
-def _next_experience(s: Mapping[str, Any], a: str) -> Any:
-    return s["experience"] + (a == "work")
+def _career_available(school: Any, s: Mapping[str, Any], a: Any) -> Any:
+    return (a != school) | (s["schooling"] < 20)
 
 
-def _career_available(s: Mapping[str, Any], a: str) -> Any:
-    return (a != "school") | (s["schooling"] < 20)
+_CAREER_ACTIONS = ("home", "school", "work")
 
 
-def career_choice(last_age: int = 65, discount: float = 0.95) -> DynamicModel:
+def career_choice(
+    last_age: int = 65, discount: float = 0.95, *, actions: Sequence[Any] = _CAREER_ACTIONS
+) -> DynamicModel:
     """A choice of home, school or work at each age from 16, after Keane and Wolpin (1997).
 
     Home yields 0. School yields ``school + college 1[schooling >= 12] + school_age (age - 16)``,
@@ -181,7 +182,7 @@ def career_choice(last_age: int = 65, discount: float = 0.95) -> DynamicModel:
     work_experience experience``. Either adds its ``_entry`` if it was not the last action.
 
     ``X`` has the columns ``age``, ``schooling`` (7 to 20), ``experience`` (counted up to 10) and
-    ``last``, all as they stand before the choice. The actions are "home", "school" and "work".
+    ``last``, all as they stand before the choice.
 
     Parameters
     ----------
@@ -189,6 +190,8 @@ def career_choice(last_age: int = 65, discount: float = 0.95) -> DynamicModel:
         The last age at which a choice is made.
     discount : float, default=0.95
         The discount factor.
+    actions : sequence, default=("home", "school", "work")
+        The labels of those three in ``y`` and ``last``.
 
     Returns
     -------
@@ -196,14 +199,17 @@ def career_choice(last_age: int = 65, discount: float = 0.95) -> DynamicModel:
         With the eight parameters above.
     """
     check_number("last_age", last_age, at_least=16, integer=True)
+    actions = [a.item() if isinstance(a, np.generic) else a for a in actions]
+    if len(actions) != 3:
+        raise ValueError(f"actions={actions} must label home, school and work, in that order.")
+    _, school, work = actions
     states = {
         "age": Age(16, last_age),
-        "schooling": Deterministic(range(7, 21), _next_schooling),
-        "experience": Deterministic(range(11), _next_experience),
+        "schooling": Deterministic(range(7, 21), partial(_rises_with, "schooling", school)),
+        "experience": Deterministic(range(11), partial(_rises_with, "experience", work)),
         "last": LaggedAction(),
     }
-    actions = ["home", "school", "work"]
-    model = DynamicModel(
-        actions, states, _career_features, available=_career_available, discount=discount
-    )
-    return model._built_by("career_choice", last_age=last_age, discount=discount)
+    features = partial(_career_features, dict(zip(actions, _CAREER_ACTIONS, strict=True)))
+    available = partial(_career_available, school)
+    model = DynamicModel(actions, states, features, available=available, discount=discount)
+    return model._built_by("career_choice", last_age=last_age, discount=discount, actions=actions)

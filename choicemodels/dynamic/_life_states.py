@@ -67,6 +67,7 @@ class Deterministic(StateVariable):
     move: Callable[..., Any]
     _size: int
     _reads_states = True
+    _estimated = False
 
     def __init__(self, grid: Any, move: Callable[..., Any], *, player: Any = None) -> None:
         points = _grids.check_grid(grid)

@@ -75,11 +75,12 @@ class LifeCycleEngine(Engine):
         self._remember_states(sample, outcome.found.posterior * problem.weights)
         facts = estimate.facts
         facts |= self._describe(independent)
-        facts["States"] = f"{sample.data.graph.size:,} solved"
+        facts["States"] = facts["States"].replace(
+            f"{independent.size:,}", f"{sample.data.graph.size:,} solved", 1
+        )
         if self.variables.permanent:
-            facts["States"] += f", for {sites.block[-1] + 1:,} distinct permanent rows"
-        if not self.types.estimates_discount:
-            facts["States"] += f", with discount factor {self.model.discount:g}"
+            facts["Distinct permanent rows"] = f"{sites.block[-1] + 1:,}"
+        facts.pop("Inner solver", None)
         for name, count in sample.n_clipped.items():
             if count:
                 facts[f"Past an end of the grid of {name}"] = (

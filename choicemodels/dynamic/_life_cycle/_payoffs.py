@@ -101,7 +101,9 @@ class LayerPayoffs:
         payoffs = Payoffs(model, columns)
         available = payoffs.available
         self._closed = np.empty(0, np.int64) if available is None else np.flatnonzero(~available)
-        self._source = Features.pack(payoffs.terms(np.empty(0))) if payoffs.linear else payoffs
+        self._source: Features | Payoffs = payoffs
+        if payoffs.linear:
+            self._source = Features.pack(payoffs.terms(np.array(model._start)))
 
     def utility(self, theta: FloatArray) -> FloatArray:
         """Return a new array of shape (actions, states), with ``-inf`` for what is unavailable."""

@@ -17,6 +17,7 @@ from choicemodels.dynamic._life_cycle._equations import LifeData
 from choicemodels.dynamic._life_cycle._graph import Graph
 from choicemodels.dynamic._life_cycle._solution import Preferences, Solution
 from choicemodels.dynamic._life_cycle._variables import Sites, Variables
+from choicemodels.dynamic._life_states import Deterministic
 from choicemodels.dynamic._space._blocks import require_constant
 from choicemodels.dynamic._space._variables import read_labels
 from choicemodels.numerics._softmax import softmax
@@ -36,7 +37,6 @@ class LifeSample(MixtureSample):
         self.y = y.iloc[:, 0]
         self.rows = variables.read(X)
         self.action = read_labels(self.y, variables.actions, "an action")
-        self.share_design = engine.share_design(X, panel)
         for name, values in self.rows.permanent.items():
             require_constant(X, name, values, panel)
         self._require_no_return(variables)
@@ -51,7 +51,7 @@ class LifeSample(MixtureSample):
         self.n_clipped = {
             name: state._n_clipped(X, name)
             for name, state in variables.moved.items()
-            if hasattr(state, "_n_clipped")
+            if isinstance(state, Deterministic)
         }
         self._solved: tuple[bytes, list[Solution]] = (b"", [])
 
