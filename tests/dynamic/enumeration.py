@@ -18,6 +18,8 @@ PRICE_MOVES = {
     "retire": [[0.8, 0.2], [0.3, 0.7]],
 }
 TRUTH = {"work": -0.3, "skill": 0.6, "price": 0.4, "habit": 0.7, "ill": -0.9, "retire": 0.5}
+# Under an infinite horizon, retiring must make up for all that would follow.
+WORTH_STOPPING = TRUTH | {"retire": 20.0}
 FIRST_AGE = 3
 LAST_AGE = 7
 

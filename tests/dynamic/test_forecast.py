@@ -54,7 +54,7 @@ def test_a_temporary_change_under_an_infinite_horizon(terminal):
 
 @pytest.mark.parametrize("finite", [True, False])
 def test_a_forecast_is_the_mean_of_long_simulations(finite):
-    given = world(finite=finite)
+    given = world(TRUTH if finite else TRUTH | {"retire": 12.0}, finite=finite)
     first = people(60_000)
     X, y = given.simulate(first, n_periods=7, random_state=0)
     seen = pd.crosstab(X["t"], y).reindex(range(7), fill_value=0)[ACTIONS] / len(first)

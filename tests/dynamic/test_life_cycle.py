@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import choicemodels as cm
-from benchmarks.speed.life_cycle import careers
+from benchmarks.speed.life_cycle import INTERCEPTS, careers
 from choicemodels import EMNPL
 from choicemodels.datasets import make_brand_choice, make_bus_replacement, make_career_choice
 from choicemodels.dynamic import (
@@ -26,7 +26,7 @@ from choicemodels.dynamic import (
 )
 from choicemodels.dynamic._life_cycle import _graph, _recurrent
 from tests.dynamic import enumeration as small
-from tests.dynamic.enumeration import TRUTH, Enumeration, people, records, world
+from tests.dynamic.enumeration import TRUTH, WORTH_STOPPING, Enumeration, people, records, world
 
 ROLES = {"unit": "id", "time": "t"}
 HORIZONS = [(True, True), (True, False), (False, True), (False, False)]
@@ -94,11 +94,12 @@ def differences(fit, X, y, step=1e-3):
 @pytest.mark.parametrize("linear", [True, False])
 def test_the_estimate_and_its_errors_are_the_likelihoods(finite, terminal, linear):
     options = {"finite": finite, "terminal": terminal, "linear": linear}
-    X, y = world(**options).simulate(people(500), n_periods=5, random_state=1)
+    params = WORTH_STOPPING if terminal and not finite else TRUTH
+    X, y = world(params, **options).simulate(people(500), n_periods=5, random_state=1)
     fit = EMNPL(small.model(**options), estimate_discount=linear, **ROLES).fit(X, y)
     assert fit.converged_
     errors = np.sqrt(np.diag(fit.cov_))
-    truth = pd.Series(TRUTH | {"discount": 0.9})[fit.params_.index]
+    truth = pd.Series(params | {"discount": 0.9})[fit.params_.index]
     assert (np.abs(fit.params_ - truth) < 4 * errors).all()
     slopes, ratios = differences(fit, X, y)
     assert_allclose(slopes, 0, atol=1e-4)
@@ -193,6 +194,13 @@ def test_values_past_an_end_stay_there_and_are_counted():
     assert f"{(uncapped > 10).sum()} of 2,000 rows, kept at that end" in str(fit.summary())
 
 
+def test_experience_that_counts_this_years_choice_is_noticed():
+    X, y = make_career_choice(100, n_periods=8, last_age=25, random_state=0)
+    X["experience"] += y == "work"
+    with pytest.warns(UserWarning, match="moves of 'experience' are impossible"):
+        EMNPL(career_choice(25), unit="person", time="age", checks=False).fit(X, y)
+
+
 def test_a_byte_grid_does_not_overflow():
     ages = np.arange(16, 27, dtype=np.int8)
     model = DynamicModel(
@@ -214,7 +222,6 @@ def test_a_byte_grid_does_not_overflow():
         (lambda X, y: (X.assign(ability=X["t"]), y), "'ability' is Permanent, but changes"),
         (lambda X, y: (X.assign(ability=np.nan), y), "'ability'"),
         (lambda X, y: (X, y.mask(X["t"] == 0, "retire")), "row after a terminal action"),
-        (lambda X, y: (X.assign(exp=0), y), "unavailable in its state|'exp'"),
     ],
 )
 def test_data_that_contradict_the_model_are_refused(spoil, message):
@@ -287,7 +294,7 @@ def test_units_keep_their_covariates_when_their_first_states_are_drawn():
 
 
 def test_a_renewal_with_a_covariate_reaches_the_bound_of_the_discount(reference_data):
-    data = reference_data("rust_bus").query("group <= 4 and month > 0")
+    data = reference_data("rust_bus.csv").query("group <= 4 and month > 0")
     mileage = Renewal(90, 1, data["increment"].value_counts(normalize=True))
     model = DynamicModel([0, 1], {"state": mileage}, bus_replacement().features, discount=0.99)
     X = data[["bus", "month", "state"]].assign(nothing=0)
@@ -298,7 +305,7 @@ def test_a_renewal_with_a_covariate_reaches_the_bound_of_the_discount(reference_
 
 
 def test_keane_and_wolpins_young_men(reference_data):
-    data = reference_data("keane_wolpin")
+    data = reference_data("keane_wolpin.csv")
     X, y = data.drop(columns=["choice", "wage"]), data["choice"]
     options = {"unit": "person", "time": "age", "checks": False}
     fit = EMNPL(careers(), **options).fit(X, y)
@@ -309,3 +316,12 @@ def test_keane_and_wolpins_young_men(reference_data):
     assert_allclose(fit.loglik_, -11068.448648, atol=1e-6)
     assert_allclose(fit.params_["discount"], 0.956637, atol=1e-6)
     assert_allclose(fit.cov_.loc["discount", "discount"] ** 0.5, 0.002037, atol=1e-6)
+
+
+def test_keane_and_wolpins_two_types(reference_data):
+    data = reference_data("keane_wolpin.csv")
+    X, y = data.drop(columns=["choice", "wage"]), data["choice"]
+    model = careers()
+    common = [name for name in model.parameter_names if name not in INTERCEPTS]
+    options = {"n_types": 2, "common": common, "checks": False, "random_state": 0}
+    assert EMNPL(model, unit="person", time="age", **options).fit(X, y).loglik_ > -10949.0057
