@@ -99,7 +99,7 @@ def moves(s, a):
 
 
 class Enumeration:
-    """``params(period)`` gives the parameters. Without an age, ``horizon`` periods stand for all."""
+    """``params(period)`` gives the parameters. Without an age, ``horizon`` periods follow."""
 
     def __init__(self, params, *, terminal=True, discount=0.9, horizon=99):
         self.params = params if callable(params) else lambda period: params
