@@ -13,7 +13,12 @@ from choicemodels.dynamic._estimation._starts import FirstStage, Guess
 from choicemodels.dynamic._games._equilibrium import Strategies, continued
 from choicemodels.dynamic._games._fitting._data import GameData
 from choicemodels.dynamic._games._fitting._mappings import PolicyValuation
-from choicemodels.dynamic._games._fitting._sieve import first_stage_probabilities
+from choicemodels.dynamic._games._fitting._sieve import (
+    NEAR_DATA,
+    NEWTON,
+    first_stage_probabilities,
+    perturbed,
+)
 from choicemodels.dynamic._games._selection import Selection
 from choicemodels.numerics._types import FloatArray
 
@@ -47,13 +52,14 @@ class GameFirstStage(FirstStage):
         for own, p in zip(theta[types.index], policies, strict=True):
             beliefs = p if types.n == 1 else self._equilibrium_near(p, own)
             equations.append(PolicyValuation(self.data, own, beliefs))
+            equations[-1].by_newton = self.earlier is not None
             linear = self._value(equations[-1])
         return Guess(theta, equations), linear
 
     def pooled(self) -> tuple[FloatArray, LinearValues]:
         plan = self.plan
         game = self.game
-        p = first_stage_probabilities(self.data, plan.weights, self.init)
+        p = self._first_probabilities()
         theta = plan.pooled_start(game.model._start)
         flows = game.payoffs.terms(theta).expected(game.space.beliefs(p))
         mixture = plan.pooled_mixture(self.data.choice_values(theta, 0 * p, flows))
@@ -78,6 +84,19 @@ class GameFirstStage(FirstStage):
         theta = trusted(equations, plan.types, alike, apart)
         theta, equations, _ = self._two_step(mixture, theta, policies, posterior)
         return Guess(theta, equations)
+
+    def _first_probabilities(self) -> FloatArray:
+        weights = self.plan.weights
+        if self.init == "random" and self.plan.types.n == 1:
+            # Half of the random starts seek the nearest fixed point, and half a stable one.
+            p = first_stage_probabilities(self.data, weights, NEWTON)
+            self.init = NEWTON if self.rng.random() < 0.5 else self.init
+            return perturbed(self.data, weights, p, self.rng)
+        p = first_stage_probabilities(self.data, weights, self.init)
+        if self.init in NEAR_DATA[1:]:
+            rng = np.random.default_rng(NEAR_DATA.index(self.init))
+            return perturbed(self.data, weights, p, rng)
+        return p
 
     def _equilibrium_near(self, p: FloatArray, theta: FloatArray) -> FloatArray:
         """Return the probabilities of the equilibrium that ``p`` leads to; ``p`` if none."""
@@ -108,4 +127,6 @@ class GameFirstStage(FirstStage):
             if np.abs((theta - before) / mixture.box.scale).max() < 0.1:
                 break
         moved = [equations[m].moved_to(theta[own]) for m, own in enumerate(types.index)]
+        for own in moved:
+            own.by_newton = self.init in NEAR_DATA
         return theta, moved, linear_values

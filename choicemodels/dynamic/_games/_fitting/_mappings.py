@@ -78,7 +78,12 @@ class GameEquations(StrategicEquations):
 
 
 class PolicyValuation(GameEquations):
-    """The value of playing ``p`` for ever (Aguirregabiria and Mira 2007)."""
+    """The value of playing ``p`` for ever (Aguirregabiria and Mira 2007).
+
+    A start sets ``by_newton`` if it seeks the nearest fixed point, whether stable or not.
+    """
+
+    by_newton = False
 
     def __init__(self, data: GameData, theta: FloatArray, p: FloatArray) -> None:
         super().__init__(data, theta, p)
@@ -192,38 +197,44 @@ class BellmanValuation(PolicyValuation):
 
 
 class Efficient(GameEquations):
-    """A Newton step on the equilibrium equation (Dearing and Blevins 2025), without its matrix."""
+    """A Newton step on the equilibrium equation (Dearing and Blevins 2025), without its matrix.
+
+    It starts from the choice values ``point``, whose largest gap at the last step is ``residual``.
+    """
+
+    residual = np.inf
 
     def __init__(self, start: GameEquations) -> None:
         super().__init__(start.data, start.theta, start.p)
         self.slopes = self.space.relative(start.slopes)
-        self._point = self.game.values_of(self.game.payoffs.utility(self.theta), self.p)
+        self.point = self.game.values_of(self.game.payoffs.utility(self.theta), self.p)
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
         payoffs = self.game.payoffs
-        strategies = Strategies(self.game, payoffs.utility(self.theta), self._point)
+        strategies = Strategies(self.game, payoffs.utility(self.theta), self.point)
         flows = np.concatenate(
             [payoffs.terms(self.theta).expected(strategies.beliefs), strategies.gap[None]]
         )
+        self.residual = strategies.residual
         equation = Response(strategies, flows)
         equation.scale[-equation.n_markets :] = 1.0  # The gap is in units of payoff.
         start = np.concatenate([self.slopes, np.zeros_like(flows[:1])])
         solved = solver.run(equation, self.space.to_rows(start), full=full, tol=tol)
         columns = equation.unknowns(solved.x)
         self.slopes = columns[:-1]
-        self.values = self._point + columns[-1]
+        self.values = self.point + columns[-1]
         return [solved]
 
     def with_beliefs(self, p: FloatArray, length: float) -> Self:
         """Take ``length`` of the Newton step: beliefs follow from the values, not ``p``."""
-        return self._at(self.theta, self._point + length * (self.values - self._point))
+        return self._at(self.theta, self.point + length * (self.values - self.point))
 
     def moved_to(self, theta: FloatArray) -> Self:
-        return self._at(theta, self._point + np.tensordot(theta - self.theta, self.slopes, 1))
+        return self._at(theta, self.point + np.tensordot(theta - self.theta, self.slopes, 1))
 
     def _at(self, theta: FloatArray, point: FloatArray) -> Self:
         other = copy.copy(self)
         other.theta = theta
-        other._point = point
+        other.point = point
         other.p = self.game.logit(point)[0]
         return other

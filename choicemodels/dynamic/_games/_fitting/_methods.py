@@ -8,23 +8,28 @@ fixed point maximises the likelihood.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._estimation._loop import Loop, Stage
 from choicemodels.dynamic._estimation._plan import Plan
-from choicemodels.dynamic._estimation._search import Method, Verdict, verdict
+from choicemodels.dynamic._estimation._search import Method, Outcome, Verdict, verdict
 from choicemodels.dynamic._estimation._starts import FirstStage
 from choicemodels.dynamic._estimation._updates import BeliefUpdate
+from choicemodels.dynamic._games._equilibrium import follow
 from choicemodels.dynamic._games._fitting._data import GameData
 from choicemodels.dynamic._games._fitting._first_stage import GameFirstStage
 from choicemodels.dynamic._games._fitting._mappings import (
     BellmanValuation,
     Efficient,
     GameEquations,
+    PolicyValuation,
 )
+from choicemodels.dynamic._games._fitting._newton import Linearised, NewtonUpdate
+from choicemodels.dynamic._games._fitting._restarts import further_starts
 from choicemodels.dynamic._games._selection import Selection
 
 _ERRORS = ("distance", "residual", "inner_residual")
@@ -32,6 +37,8 @@ _ERRORS = ("distance", "residual", "inner_residual")
 _ROUGH = 0.15
 # An EPL step that moves a probability by more than this has left the neighbourhood of its start.
 _LOST = 0.3
+# Newton's method gets this many iterations.
+_NEWTON_STEPS = 30
 
 
 class NestedPseudoLikelihood(Method):
@@ -52,9 +59,62 @@ class NestedPseudoLikelihood(Method):
     def first_stage(self, plan: Plan, solver: InnerSolver, init: str) -> FirstStage:
         return GameFirstStage(self.data, plan, solver, init, self.earlier)
 
+    def inits(self, plan: Plan, init: str, n_init: int) -> list[str]:
+        """With one type, the later starts draw their first-stage probabilities."""
+        if plan.types.n > 1 or len(self.data.game.model.players) == 1:
+            return super().inits(plan, init, n_init)
+        first = super().inits(plan, "auto" if init == "random" else init, 1)
+        return first + ["random"] * (n_init - 1)
+
+    def further_inits(self, plan: Plan, best: Outcome) -> list[str]:
+        # Whoever sets the update, or allows only a few iterations, asks for that one iteration.
+        if plan.update != "auto" or plan.max_iter < _NEWTON_STEPS:
+            return []
+        return further_starts(self.data, plan, best)
+
     def run(self, loop: Loop) -> Verdict:
+        plan = loop.plan
+        start = cast(PolicyValuation, loop.equations[0])
+        if not start.by_newton or plan.max_iter < _NEWTON_STEPS:
+            return self._iterate(loop)
+        before = list(loop.equations), loop.theta
+        if self._newton(loop):
+            return verdict(loop, True, "")
+        if self.earlier is None:
+            return Verdict(False, -np.inf, "Newton's method found no fixed point near its start.")
+        loop.equations, loop.theta = before
+        ending = self._iterate(loop)
+        if ending.converged and not self._has_stayed(loop, self.earlier):
+            return Verdict(False, ending.loglik, "The refit left the estimate's equilibrium.")
+        return ending
+
+    def _iterate(self, loop: Loop) -> Verdict:
+        """Run the estimator's own iteration."""
         converged = loop.iterate(self._last_stage(loop.plan))
         return verdict(loop, converged, self._advice(loop))
+
+    def _newton(self, loop: Loop) -> bool:
+        """Seek the nearest fixed point, and return whether it was found."""
+        plan = loop.plan
+        _switch(loop, partial(Linearised, efficient=self.mapping == "epl"))
+        limits = dict.fromkeys(_ERRORS, plan.tol)
+        labels = {"mapping": "newton"}
+        stage = Stage(NewtonUpdate(), limits, _NEWTON_STEPS, inner_tol=plan.accuracy, labels=labels)
+        found = loop.iterate(stage)
+        row = loop.history[-1]
+        _switch(loop, Linearised.finished)
+        if found or row["residual"] > 0.01 or row["distance"] > 0.3:
+            return found
+        # It is close, but slow where the expected derivative is far from the observed one.
+        return loop.iterate(replace(self._last_stage(plan), give_up={"residual": 0.03}))
+
+    def _has_stayed(self, loop: Loop, earlier: Selection) -> bool:
+        """Return whether each type's equilibrium is the one followed from the earlier fit's."""
+        for m, own in enumerate(cast(list[GameEquations], loop.equations)):
+            followed = follow(earlier.fitted(m), self.data.game.payoffs.utility(own.theta))
+            if followed is None or np.abs(followed.probabilities - own.p).max() > 0.01:
+                return False
+        return True
 
     def _stage(self, plan: Plan, mapping: str, limits: Mapping[str, float], until: int) -> Stage:
         stable = mapping == "epl" or len(self.data.game.model.players) == 1
@@ -95,9 +155,9 @@ class BellmanPseudoLikelihood(NestedPseudoLikelihood):
     def label(self, init: str) -> str:
         return "NPL, Bellman mapping"
 
-    def run(self, loop: Loop) -> Verdict:
+    def _iterate(self, loop: Loop) -> Verdict:
         _switch(loop, BellmanValuation)
-        return super().run(loop)
+        return super()._iterate(loop)
 
 
 class EfficientPseudoLikelihood(NestedPseudoLikelihood):
@@ -116,7 +176,7 @@ class EfficientPseudoLikelihood(NestedPseudoLikelihood):
     def inits(self, plan: Plan, init: str, n_init: int) -> list[str]:
         return super().inits(plan, "auto" if init == "npl" else init, n_init)
 
-    def run(self, loop: Loop) -> Verdict:
+    def _iterate(self, loop: Loop) -> Verdict:
         plan = loop.plan
         if not self.npl_first:
             rough = self._stage(plan, "policy", {"residual": _ROUGH}, min(plan.max_iter // 2, 15))

@@ -10,6 +10,13 @@ from choicemodels.dynamic._games._fitting._data import GameData
 from choicemodels.dynamic._games._spaces._base import GameSpace
 from choicemodels.numerics._types import FloatArray
 
+NEWTON = "newton"
+NEAR_DATA = (NEWTON, "newton 2", "newton 3", "newton 4")
+"""The starts for Newton's method: the smoothed frequencies, and then fixed draws around them."""
+
+# The observations' worth of the logit's probabilities that smooth each state's frequencies.
+_PRIOR = 2.0
+
 
 def _basis(space: GameSpace, quadratic: bool) -> FloatArray:
     """Return a logit's terms, with the shape (terms, roles, actions, states).
@@ -49,4 +56,16 @@ def first_stage_probabilities(data: GameData, weights: FloatArray, method: str) 
         counts = data.counts(weights)
         p = counts + p * ((counts < 1e-8) & (p > 0)).any(axis=1, keepdims=True)
         p /= p.sum(axis=1, keepdims=True)
+    if method in NEAR_DATA:
+        p = data.counts(weights) + _PRIOR * p
+        p /= p.sum(axis=1, keepdims=True)
     return p
+
+
+def perturbed(
+    data: GameData, weights: FloatArray, p: FloatArray, rng: np.random.Generator
+) -> FloatArray:
+    """Draw probabilities around ``p``, somewhat further than the sampling error of frequencies."""
+    spread = np.clip(1.5 / np.sqrt(data.counts(weights) + 1), 0.2, 0.7)
+    p = p * np.exp(spread * rng.normal(size=p.shape))
+    return p / p.sum(axis=1, keepdims=True)
