@@ -15,7 +15,7 @@ import numpy as np
 from choicemodels.dynamic._errors import NoEquilibriumError
 from choicemodels.dynamic._games._payoffs import Flows
 from choicemodels.dynamic._games._rules import Game, sizes
-from choicemodels.dynamic._games._spaces._base import GameLongRun, GameSpace
+from choicemodels.dynamic._games._spaces._base import Beliefs, GameLongRun, GameSpace
 from choicemodels.dynamic._games._spaces._markets import MarketAffine
 from choicemodels.numerics._fixed_point import Product
 from choicemodels.numerics._krylov import gmres_cycle, longest_cycle
@@ -126,7 +126,7 @@ class Strategies:
         steps = min(longest_cycle(left.shape), _KRYLOV_STEPS)
         move = np.zeros_like(left)
         for _ in range(_KRYLOV_STEPS // steps if steps < equation.size else 1):
-            correction, norm, _ = gmres_cycle(equation.product, left, steps, goal)
+            correction, norm, _ = gmres_cycle(equation.rough, left, steps, goal)
             move += correction
             if (norm <= goal).all():
                 break
@@ -158,28 +158,46 @@ class Response(MarketAffine):
     ) -> None:
         self.strategies = strategies
         self.space = space = strategies.space
-        self._weight = 1 / (1 + np.repeat(damping, space.size // np.size(damping)))
-        self._multipliers = strategies.multipliers(damping)
-        constant = self._multiplied(self._weight * flows)
-        cost = space.n_roles * space.cost + 2.0 * self._multipliers.size
-        product = self._through_the_future
-        super().__init__(constant, product, cost, sizes(constant), space.markets.size)
+        weight = 1 / (1 + np.repeat(damping, space.size // np.size(damping)))
+        multipliers = strategies.multipliers(damping)
+        constant = _multiplied(space, multipliers, weight * flows)
+        cost = space.n_roles * space.cost + 2.0 * multipliers.size
+        exact, rough = (
+            self._through_the_future(beliefs, weight, multipliers)
+            for beliefs in (strategies.beliefs, strategies.beliefs.rough)
+        )
+        super().__init__(constant, exact, cost, sizes(constant), space.markets.size, rough)
 
     def unknowns(self, rows: FloatArray) -> FloatArray:
         """Return the solver's rows as changes in the choice values."""
         return self.space.from_rows(rows, self.space.n_roles, self.space.n_own)
 
-    def _multiplied(self, change: FloatArray) -> FloatArray:
-        change += _reacted(self.space, self._multipliers, change)
-        return self.space.to_rows(self.space.relative(change))
+    def _through_the_future(
+        self, beliefs: Beliefs, weight: FloatArray, multipliers: FloatArray
+    ) -> Product:
+        """Return the product with the Jacobian, in the precision of ``beliefs``."""
+        discount = self.strategies.game.discount
+        if self.strategies.future is not None or not discount:
+            return np.zeros_like
+        precision = beliefs.p.dtype
+        weights = (discount * weight * self.strategies.probabilities).astype(precision)
+        multipliers = multipliers.astype(precision, copy=False)
+        # A product that held this object would keep its arrays until the next garbage collection.
+        space = self.space
 
-    def _through_the_future(self, rows: FloatArray) -> FloatArray:
-        strategies = self.strategies
-        if strategies.future is not None or not strategies.game.discount:
-            return np.zeros_like(rows)
-        weights = self._weight * strategies.probabilities
-        surplus = np.einsum("jax,kjax->kjx", weights, self.unknowns(rows))
-        return self._multiplied(strategies.game.continuation(strategies.beliefs, surplus))
+        def product(rows: FloatArray) -> FloatArray:
+            change = space.from_rows(rows.astype(precision, copy=False), *weights.shape[:2])
+            surplus = np.einsum("jax,kjax->kjx", weights, change)
+            return _multiplied(space, multipliers, beliefs.continuation(surplus))
+
+        return product
+
+
+def _multiplied(space: GameSpace, multipliers: FloatArray, change: FloatArray) -> FloatArray:
+    """Add the reactions within a period to a change, in place, and return it as a solver's rows."""
+    change += _reacted(space, multipliers, change)
+    change -= space.level(change)[..., None, :]
+    return space.to_rows(change).astype(float, copy=False)
 
 
 def _log_odds(values: FloatArray) -> FloatArray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -108,15 +108,22 @@ class Game:
         """Return the equation for the relative present value of each row of ``flows``."""
         space = self.space
 
-        def product(rows: FloatArray) -> FloatArray:
-            expected = space.to_rows(beliefs.transition(space.from_rows(rows)))
+        def product(rows: FloatArray, beliefs: Beliefs) -> FloatArray:
+            values = space.from_rows(rows.astype(beliefs.p.dtype, copy=False))
+            expected = space.to_rows(beliefs.transition(values)).astype(float, copy=False)
             expected -= expected.mean(axis=1, keepdims=True)
             expected *= self.discount
             return expected
 
         rows = space.to_rows(flows)
-        constant = rows - rows.mean(axis=1, keepdims=True)
-        return MarketAffine(constant, product, space.cost, sizes(rows), space.markets.size)
+        return MarketAffine(
+            rows - rows.mean(axis=1, keepdims=True),
+            partial(product, beliefs=beliefs),
+            space.cost,
+            sizes(rows),
+            space.markets.size,
+            rough=partial(product, beliefs=beliefs.rough),
+        )
 
     def values_of(self, utility: Flows, p: FloatArray) -> FloatArray:
         """Return choice values that imply ``p``, with the surplus that playing it yields."""

@@ -25,6 +25,9 @@ from choicemodels.numerics._types import FloatArray
 
 # Undamped, the reactions within a period are near singular where a state has several equilibria.
 _DAMPING = 0.3
+# EPL's inner steps end at this multiple of its last move in the probabilities, or at the second.
+_FORCING = 0.03
+_ROUGHEST = 0.01
 
 
 class GameEquations(StrategicEquations):
@@ -203,10 +206,12 @@ class Efficient(GameEquations):
     """
 
     residual = np.inf
+    _last_move = 1.0
 
     def __init__(self, start: GameEquations) -> None:
         super().__init__(start.data, start.theta, start.p)
         self.slopes = self.space.relative(start.slopes)
+        self._solved_at = self.p
         self.point = self.game.values_of(self.game.payoffs.utility(self.theta), self.p)
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
@@ -216,10 +221,15 @@ class Efficient(GameEquations):
             [payoffs.terms(self.theta).expected(strategies.beliefs), strategies.gap[None]]
         )
         self.residual = strategies.residual
+        self._solved_at = self.p
         equation = Response(strategies, flows)
         equation.scale[-equation.n_markets :] = 1.0  # The gap is in units of payoff.
         start = np.concatenate([self.slopes, np.zeros_like(flows[:1])])
-        solved = solver.run(equation, self.space.to_rows(start), full=full, tol=tol)
+        # The next move will spoil the slopes in proportion to its length, so more is wasted.
+        enough = max(tol, min(_FORCING * self._last_move, _ROUGHEST)) if solver.q else tol
+        solved = solver.run(equation, self.space.to_rows(start), full=full, tol=enough)
+        if solved.after <= enough:
+            solved = solved._replace(before=np.inf)  # It gives no cause to raise q.
         columns = equation.unknowns(solved.x)
         self.slopes = columns[:-1]
         self.values = self.point + columns[-1]
@@ -237,4 +247,5 @@ class Efficient(GameEquations):
         other.theta = theta
         other.point = point
         other.p = self.game.logit(point)[0]
+        other._last_move = float(np.abs(other.p - self._solved_at).max())
         return other

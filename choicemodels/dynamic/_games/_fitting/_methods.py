@@ -120,7 +120,12 @@ class NestedPseudoLikelihood(Method):
         stable = mapping == "epl" or len(self.data.game.model.players) == 1
         rule = "plain" if stable and plan.update == "auto" else plan.update
         update = BeliefUpdate(rule, damps_parameters=mapping == "epl")
-        return Stage(update, limits, until, inner_tol=plan.accuracy, labels={"mapping": mapping})
+        # A Newton step from a solve that stalled leads astray, so EPL finishes the solve first.
+        retries = mapping == "epl"
+        labels = {"mapping": mapping}
+        return Stage(
+            update, limits, until, inner_tol=plan.accuracy, retry_stalls=retries, labels=labels
+        )
 
     def _last_stage(self, plan: Plan) -> Stage:
         return self._stage(plan, self.mapping, dict.fromkeys(_ERRORS, plan.tol), plan.max_iter)

@@ -166,6 +166,8 @@ class GameSpace(Space):
 
     def level(self, values: FloatArray) -> FloatArray:
         """Return the mean of choice values in each state's market, without the actions' axis."""
+        if self.markets.size == 1:
+            return np.asarray(values.mean(axis=(-2, -1))[..., None])
         return self.by_state(self.by_market(values.mean(axis=-2)).mean(axis=-1))
 
     def relative(self, values: FloatArray) -> FloatArray:
@@ -179,6 +181,14 @@ class Beliefs(ABC):
     def __init__(self, space: GameSpace, p: FloatArray) -> None:
         self.space = space
         self.p = p
+
+    @property
+    def rough(self) -> "Beliefs":
+        """These beliefs for Krylov steps: in single precision, where that is much faster.
+
+        The solvers take their residuals in full precision, so the solutions lose no accuracy.
+        """
+        return self
 
     @abstractmethod
     def average(self, role: int, table: FloatArray) -> FloatArray:

@@ -77,10 +77,23 @@ class ByMarket(FixedPoint):
 
 
 class MarketAffine(ByMarket, Affine):
-    """The equation ``x = constant + product(x)`` in each market."""
+    """The equation ``x = constant + product(x)`` in each market.
+
+    ``rough`` is a faster product, good to a few digits, for the steps between residuals.
+    """
 
     def __init__(
-        self, constant: FloatArray, product: Product, cost: float, scale: Any, n_markets: int
+        self,
+        constant: FloatArray,
+        product: Product,
+        cost: float,
+        scale: Any,
+        n_markets: int,
+        rough: Product | None = None,
     ) -> None:
         super().__init__(constant, product, cost / n_markets, scale)
         self.n_markets = n_markets
+        self.rough = rough or product
+
+    def jacobian(self, x: FloatArray) -> Product:
+        return self.rough

@@ -24,6 +24,8 @@ from choicemodels.numerics._types import FloatArray, IntArray
 
 # The most profiles whose probabilities are multiplied out; further players are summed separately.
 _LONGEST_PRODUCT = 128
+# From this many operations in a market's expectation, single precision pays.
+_COSTLY = 1e5
 
 
 def named_bytes(board: Board, n_markets: int) -> float:
@@ -143,8 +145,15 @@ class NamedBeliefs(Beliefs):
         each = p.reshape(*p.shape[:2], space.n_points, space.n_lags).swapaxes(1, 2)
         self._everyone = tuple(range(space.n_roles))
         self._products = {(j,): own for j, own in enumerate(each)}
-        self._products[()] = np.ones((space.n_points, 1, space.n_lags))
+        self._products[()] = np.ones((space.n_points, 1, space.n_lags), p.dtype)
         self._longest = max(1, int(np.log(_LONGEST_PRODUCT + 0.5) / np.log(space.n_own)))
+
+    @cached_property
+    def rough(self) -> Beliefs:
+        if self.space.cost < _COSTLY * self.space.markets.size:
+            return self
+        # Products of tiny probabilities would be subnormal numbers, on which arithmetic is slow.
+        return NamedBeliefs(self.space, np.maximum(self.p, 1e-5).astype(np.float32))
 
     def _joint(self, players: tuple[int, ...]) -> FloatArray:
         """Return the probabilities of some players' profiles: (points, profiles, lags)."""
@@ -177,22 +186,25 @@ class NamedBeliefs(Beliefs):
 
     def continuation(self, values: FloatArray) -> FloatArray:
         space = self.space
-        out = np.zeros((len(values), space.n_roles, space.n_own, space.n_points, space.n_lags))
+        shape = (len(values), space.n_roles, space.n_own, space.n_points, space.n_lags)
+        out = np.zeros(shape, self.p.dtype)
+        expected = self._after(values.reshape(-1, space.size))
+        expected = expected.reshape(space.n_points, len(values), space.n_roles, -1)
         # A player's own fixed cost is zero for all the others, so many rows are.
-        player, row = np.nonzero(values.any(axis=2).T)
-        if not len(row):
-            return out.reshape(len(values), *space.by_role)
-        expected = space.after(values[row, player])
-        ends = np.searchsorted(player, np.arange(space.n_roles + 1))
-        for j in np.flatnonzero(np.diff(ends)):
-            mine = slice(ends[j], ends[j + 1])
-            table = expected[:, mine].take(space.profiles[j], axis=-1)
+        for j, used in enumerate(values.any(axis=2).T):
+            if not used.any():
+                continue
+            rows = slice(None) if used.all() else np.flatnonzero(used)
+            table = expected[:, rows, j].take(space.profiles[j], axis=-1)
             mean = self._mean(table.reshape(len(table), -1, space.n_cases), self._rivals(j))
-            out[row[mine], j] = mean.reshape(*table.shape[:3], -1).transpose(1, 2, 0, 3)
+            out[rows, j] = mean.reshape(*table.shape[:3], -1).transpose(1, 2, 0, 3)
         return out.reshape(len(values), *space.by_role)
 
+    def _after(self, values: FloatArray) -> FloatArray:
+        return self.space.after(values).astype(self.p.dtype, copy=False)
+
     def transition(self, values: FloatArray) -> FloatArray:
-        return rows_first(self._mean(self.space.after(values), self._everyone))
+        return rows_first(self._mean(self._after(values), self._everyone))
 
     def _chosen(self, mass: FloatArray) -> FloatArray:
         """Spread rows of mass on the states over the profiles: (points, k, profiles)."""

@@ -119,8 +119,8 @@ class Points:
         """
         if self._matrix is not None:
             by_market = values.reshape(-1, len(self._matrix), values.shape[-1])
-            return (self._matrix @ by_market).reshape(values.shape)
-        out = self._apply(values.swapaxes(1, 2), forwards=False)
+            return (self._matrix.astype(values.dtype) @ by_market).reshape(values.shape)
+        out = self._apply(values.swapaxes(1, 2).astype(float, copy=False), forwards=False)
         if self._rules:
             out = (self._lookup @ out.reshape(-1, self._lookup.shape[0]).T).T.reshape(out.shape)
         return np.ascontiguousarray(out.swapaxes(1, 2))
