@@ -4,6 +4,7 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from choicemodels import EMNPL
@@ -87,6 +88,30 @@ def gradient_and_hessian(fit, X, y):
 
     up, down = (np.array([loglik(sign * axis) for axis in axes]) for sign in (1, -1))
     return (up - down) / 0.02, (2 * fit.loglik_ - up - down) / 1e-4
+
+
+def _duopoly_features(s, a, rivals, player):
+    lag = s[f"{player}_lag"]
+    rival = sum(rivals.values())
+    return {"market": a, "rival": a * rival, "entry": a * (1 - lag), "scrap": (1 - a) * lag}
+
+
+DUOPOLY = DynamicGame(
+    ["a", "b"], [0, 1], {f"{p}_lag": LaggedAction(p) for p in "ab"}, _duopoly_features, discount=0.9
+)
+
+
+def unstable_data(n, seed=0):
+    """Pesendorfer and Schmidt-Dengler's (2008) equilibrium (ii), with logit shocks.
+
+    The truth is market 2.04, rival -4.08, entry -0.34 and scrap 0.17.
+    """
+    p = np.array([[0.706, 0.315, 0.826, 0.635], [0.422, 0.857, 0.287, 0.552]])
+    moves = np.stack([a * b for a in (1 - p[0], p[0]) for b in (1 - p[1], p[1])], axis=1)
+    rng = np.random.default_rng(seed)
+    x = rng.choice(4, n, p=np.linalg.matrix_power(moves, 999)[0])
+    y = pd.DataFrame(1 * (rng.random((2, n)) < p[:, x]).T, columns=["a", "b"])
+    return pd.DataFrame({"a_lag": x // 2, "b_lag": x % 2}), y
 
 
 def _discounter_features(s, a, rivals, player):

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import choicemodels as cm
@@ -168,7 +169,7 @@ def test_three_actions_with_estimated_transitions(lags):
     assert_allclose(gradient_and_hessian(fit, X, y)[0], 0, atol=1e-3)
     moves = game.states["quality_y"].transition
     assert_allclose(fit.transitions_["quality_y"]["transition"], list(moves.values()), atol=0.05)
-    assert "conditional on the estimated transitions" in fit.summary().facts["Standard errors"]
+    assert "including the estimation of the transitions" in fit.summary().facts["Standard errors"]
     assert fit.summary().facts["Transition of demand"] == "estimated by frequencies"
 
 
@@ -227,6 +228,8 @@ def test_epl_below_the_npl_estimate_has_not_converged(monkeypatch):
     )
     X, y = pd.DataFrame({"z": [0] * 100}), np.repeat([[0, 0], [0, 1], [1, 0]], [86, 7, 7], axis=0)
     model = EMNPL(COORDINATION, mapping="epl", init="npl", fixed={"base": -3.0, "match": 6.0})
+    assert clone(model).fit(X, y).starts_["kept"].argmax() > 0  # A further start mends it.
+    model.set_params(update="plain")
     with pytest.warns(ConvergenceWarning, match="local maximum.*below.*NPL estimate"):
         assert not model.fit(X, y).converged_
 

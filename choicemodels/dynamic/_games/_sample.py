@@ -131,11 +131,13 @@ class GameSample(MixtureSample):
 
     def paths(self) -> dict[str, Path]:
         points = self.observed.points
+        groups = self.select(self.markets).game.space.groups
+        pools = {member.name: group[0].name for group in groups if group[1:] for member in group}
         paths = {}
         for name, variable in self.board.variables.items():
             path = Path(variable.state, points[name], variable.seen(self.actions), variable.actions)
             if isinstance(variable, ChainVariable):
-                paths[name] = path
+                paths[name] = path._replace(pool=pools.get(name))
             elif isinstance(variable, RuleVariable):
                 table = self._next_values(variable, path.action)
                 paths[name] = path._replace(table=table, situation=np.arange(len(path.action)))
