@@ -1,14 +1,17 @@
-"""The seven-firm entry game of Chen, Kasahara and Shimotsu (2026), with standard errors."""
+"""Entry games with standard errors: firms that differ, many alike firms, and a static game."""
 
 from functools import partial
 
 import numpy as np
 from scipy.special import expit, xlogy
+from scipy.stats import binom
 
+from benchmarks._data import read
 from benchmarks.specs import Benchmark
 from choicemodels import EMNPL
 from choicemodels.datasets import make_entry_game
 from choicemodels.datasets._entry_game import paper_game
+from choicemodels.dynamic import DynamicGame, Permanent
 
 
 def data(competition, scale):
@@ -63,6 +66,149 @@ def baseline(competition, scale):
     return partial(dense_npl, *data(competition, scale))
 
 
+def ten_firms(scale):
+    costs = np.linspace(1.9, 1.3, 10)
+    X, y = make_entry_game(round(1600 * scale), fixed_costs=costs, random_state=0)
+    return lambda: EMNPL(paper_game(10)).fit(X, y)
+
+
+def alike_data(n_firms, scale):
+    costs = [1.6] * n_firms
+    return make_entry_game(round(1600 * scale), fixed_costs=costs, symmetric=True, random_state=0)
+
+
+def alike(n_firms, scale):
+    X, y = alike_data(n_firms, scale)
+    return lambda: EMNPL(paper_game(n_firms, symmetric=True)).fit(X, y)
+
+
+def rivals_active(p, n):
+    """Return the distribution of the active rivals, a sum of two binomials, in each state.
+
+    ``p`` is by size, own last action and rivals active last period. Transforms do the convolution.
+    """
+    own, count = np.indices((2, n))
+    incumbent = p[:, 1, np.clip(count - 1 + own, 0, n - 1)]
+    entrant = p[:, 0, np.clip(count + own, 0, n - 1)]
+    staying = binom.pmf(np.arange(n), count[..., None], incumbent[..., None])
+    entering = binom.pmf(np.arange(n), n - 1 - count[..., None], entrant[..., None])
+    return np.fft.irfft(np.fft.rfft(staying) * np.fft.rfft(entering), n).reshape(10 * n, n)
+
+
+def dense_symmetric_npl(X, y):
+    """Symmetric NPL with a dense transition, a direct solve and spectral steps."""
+    n = y.shape[1]
+    moves = np.repeat(paper_game(2).states["size"].transition, 2 * n, axis=0)
+    lags = X.filter(like="_lag").to_numpy()
+    rivals = lags.sum(axis=1, keepdims=True) - lags
+    state = (((X[["size"]].to_numpy() - 1) * 2 + lags) * n + rivals).ravel()
+    visits = np.bincount(state, minlength=10 * n)
+    active = np.bincount(state, y.to_numpy().ravel(), 10 * n)
+    size, own, _ = np.indices((5, 2, n)).reshape(3, -1)
+    p = (np.bincount(size * 2 + own, active) / np.bincount(size * 2 + own, visits))[size * 2 + own]
+    theta = np.zeros(4)
+    last = None
+    for _ in range(2000):
+        counts = rivals_active(p.reshape(5, 2, n), n)
+        flows = np.c_[size + 1, -counts @ np.log1p(np.arange(n)), own - 1, -np.ones(10 * n), 0 * p]
+        mean = p[:, None] * flows
+        mean[:, 4] = -xlogy(p, p) - xlogy(1 - p, 1 - p)
+        chain = np.einsum("xz,xa,xc->xzac", moves, np.c_[1 - p, p], counts).reshape(10 * n, -1)
+        present = np.linalg.solve(np.eye(10 * n) - 0.95 * chain, mean).reshape(5, 2, n, 5)
+        gain = np.tensordot(counts, present[:, 1] - present[:, 0], (1, 1))
+        terms = flows + 0.95 * np.einsum("xz,xzk->xk", moves, gain)
+        z = terms[:, :4]
+        step = np.ones(4)
+        while np.abs(step).max() > 1e-8:
+            best = expit(terms @ np.r_[theta, 1])
+            information = z.T @ (z * (visits * best * (1 - best))[:, None])
+            step = np.linalg.solve(information, z.T @ (active - visits * best))
+            theta = theta + step / max(1, np.abs(step).max())
+        gap = best - p
+        if np.abs(gap).max() < 1e-6:
+            return theta
+        length = 0.5
+        if last is not None and (slope := (p - last[0]) @ (last[1] - gap)) > 0:
+            length = np.clip(np.sum((p - last[0]) ** 2) / slope, 0.1, 1)
+        last = p, gap
+        p = p + length * gap
+    raise RuntimeError("The baseline did not converge.")
+
+
+def alike_baseline(n_firms, scale):
+    return partial(dense_symmetric_npl, *alike_data(n_firms, scale))
+
+
+CHAINS = ["kmart", "walmart"]
+COVARIATES = {
+    "kmart": ["population", "spending", "urban", "midwest"],
+    "walmart": ["population", "spending", "urban", "distance", "south"],
+}
+
+
+def discounter_features(s, a, rivals, player):
+    terms = {name: a * s[name] for name in COVARIATES[player]}
+    return terms | {f"intercept[{player}]": a, "rival": -a * sum(rivals.values())}
+
+
+def discounter_game():
+    states = {name: Permanent() for own in COVARIATES.values() for name in own}
+    return DynamicGame(CHAINS, [0, 1], states, discounter_features, discount=0)
+
+
+def counties(n=None):
+    """Return Jia's (2008) counties, or ``n`` drawn from them and made distinct."""
+    data = read("discounters")
+    if n is not None:
+        data = data.sample(n, replace=True, random_state=0, ignore_index=True)
+        data["population"] += np.random.default_rng(0).normal(0, 0.01, n)
+    return data.drop(columns=CHAINS), data[CHAINS]
+
+
+def discounters(n, scale):
+    X, y = counties(n and round(n * scale))
+    return lambda: EMNPL(discounter_game(), mapping="epl").fit(X, y)
+
+
+def static_nested_fixed_point(X, y):
+    """Maximum likelihood by scoring, with Newton steps on every county's equilibrium at once."""
+    names = list(discounter_game().parameter_names)
+    rival = names.index("rival")
+    z = np.zeros((2, len(X), len(names)))
+    for j, chain in enumerate(CHAINS):
+        z[j][:, [names.index(name) for name in COVARIATES[chain]]] = X[COVARIATES[chain]]
+        z[j, :, names.index(f"intercept[{chain}]")] = 1
+    active = y.to_numpy().T
+    theta = np.zeros(len(names))
+    odds = np.zeros(active.shape)
+    for _ in range(200):
+        z[:, :, rival] = 0
+        index = z @ theta
+        gap = np.ones(1)
+        while np.abs(gap).max() > 1e-10:
+            p = expit(odds)
+            reaction = (-theta[rival] * p * (1 - p))[::-1]
+            gap = index - theta[rival] * p[::-1] - odds
+            odds = odds + (gap + reaction * gap[::-1]) / (1 - reaction.prod(axis=0))
+        z[:, :, rival] = -p[::-1]
+        slopes = (z + reaction[..., None] * z[::-1]) / (1 - reaction.prod(axis=0))[:, None]
+        slopes = slopes.reshape(-1, len(names))
+        score = slopes.T @ (active - p).ravel()
+        step = np.linalg.solve(slopes.T @ (slopes * (p * (1 - p)).reshape(-1, 1)), score)
+        theta = theta + step
+        if step @ score < 1e-12:
+            return theta
+    raise RuntimeError("The baseline did not converge.")
+
+
+def discounters_baseline(n, scale):
+    return partial(static_nested_fixed_point, *counties(n and round(n * scale)))
+
+
+def agree(fit, theta):
+    return float(np.abs(fit.params_.to_numpy() - theta).max())
+
+
 DESIGNS = {"mild": 2.4, "unstable": 4.0}
 BENCHMARKS = [
     Benchmark(
@@ -72,7 +218,7 @@ BENCHMARKS = [
         seconds=0.3,
         baseline=partial(baseline, competition),
         baseline_name="dense NumPy NPL with half steps, no standard errors",
-        agree=lambda fit, theta: float(np.abs(fit.params_.to_numpy() - theta).max()),
+        agree=agree,
     )
     for label, competition in DESIGNS.items()
 ] + [
@@ -80,7 +226,36 @@ BENCHMARKS = [
         f"game-epl-{label}",
         f"EPL, 7 firms, 640 states, 1,600 markets, competition {competition:g}",
         partial(ours, "epl", competition),
-        seconds=1.5,
+        seconds=0.25,
     )
     for label, competition in DESIGNS.items()
+]
+BENCHMARKS.append(
+    Benchmark("game-npl-10", "NPL, 10 firms, 5,120 states, 1,600 markets", ten_firms, seconds=2.0)
+)
+BENCHMARKS += [
+    Benchmark(
+        f"game-symmetric-{n_firms}",
+        f"NPL, {n_firms} symmetric firms, {10 * n_firms:,} states, 1,600 markets",
+        partial(alike, n_firms),
+        seconds=seconds,
+        megabytes=1000,
+        baseline=partial(alike_baseline, n_firms),
+        baseline_name="dense NumPy NPL with spectral steps, no standard errors",
+        agree=agree,
+    )
+    for n_firms, seconds in ((20, 0.5), (100, 10.0))
+]
+BENCHMARKS += [
+    Benchmark(
+        name,
+        f"Kmart and Walmart, a static game by EPL, {n or 2065:,} counties",
+        partial(discounters, n),
+        seconds=0.5 * (n or 2065) / 2065,
+        baseline=partial(discounters_baseline, n),
+        baseline_name="NumPy nested fixed point written for this game, no standard errors",
+        agree=agree,
+        scalable=n is not None,
+    )
+    for name, n in (("game-static", None), ("game-static-200k", 200_000))
 ]

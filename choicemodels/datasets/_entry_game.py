@@ -19,6 +19,7 @@ def make_entry_game(
     entry_cost: float = 1.0,
     fixed_costs: Sequence[float] = (1.9, 1.8, 1.7, 1.6, 1.5, 1.4, 1.3),
     discount: float = 0.95,
+    symmetric: bool = False,
     random_state: Any = None,
     return_params: bool = False,
 ) -> tuple[Any, ...]:
@@ -38,6 +39,9 @@ def make_entry_game(
         One for each firm, which sets their number.
     discount : float, default=0.95
         The discount factor.
+    symmetric : bool, default=False
+        Whether the game is the symmetric one, which allows many firms. All ``fixed_costs`` must
+        then be equal, as in ``[1.6] * 20``.
     random_state : int or Generator, optional
         The seed.
     return_params : bool, default=False
@@ -53,16 +57,20 @@ def make_entry_game(
         Only with ``return_params``.
     """
     check_number("n", n, at_least=1, integer=True)
-    game = paper_game(len(fixed_costs), discount)
-    values = (market_size, competition, entry_cost, *fixed_costs)
+    if symmetric and len(set(fixed_costs)) > 1:
+        raise ValueError("symmetric=True needs equal fixed_costs, such as [1.6] * 20 for 20 firms.")
+    game = paper_game(len(fixed_costs), discount, symmetric=symmetric)
+    costs = list(fixed_costs)[:1] if symmetric else fixed_costs
+    values = (market_size, competition, entry_cost, *costs)
     params = dict(zip(game.parameter_names, values, strict=True))
     truth = EMNPL.from_params(params, game, unit="market", time="year")
     X, y = truth.simulate(n_units=n, n_periods=n_periods, random_state=as_generator(random_state))
     return (X, y, params) if return_params else (X, y)
 
 
-def paper_game(n_firms: int, discount: float = 0.95) -> DynamicGame:
+def paper_game(n_firms: int, discount: float = 0.95, *, symmetric: bool = False) -> DynamicGame:
     """Return the game that `make_entry_game` draws from."""
     moves = 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1))
     firms = [f"firm_{j + 1}" for j in range(n_firms)]
-    return entry_game(firms, [1, 2, 3, 4, 5], moves + np.diag(1 - moves.sum(axis=1)), discount)
+    moves += np.diag(1 - moves.sum(axis=1))
+    return entry_game(firms, [1, 2, 3, 4, 5], moves, discount, symmetric=symmetric)

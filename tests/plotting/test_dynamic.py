@@ -1,13 +1,16 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from choicemodels import EMNPL
-from choicemodels.datasets import make_brand_choice
+from choicemodels.datasets import make_brand_choice, make_entry_game
+from choicemodels.datasets._entry_game import paper_game
 from choicemodels.dynamic import brand_choice
 from choicemodels.plotting import plot_choice_probabilities
 from tests.dynamic.games import COMMON, ENTRY, PANEL, TYPES, typed_data
+from tests.dynamic.test_market_games import PARAMS, UNEVEN
 
 
 def test_choice_probabilities_by_a_label_and_by_a_price():
@@ -44,3 +47,20 @@ def test_a_game_has_a_line_for_each_player_with_the_posterior_types():
     assert_allclose(one.lines[0].get_ydata(), ax.lines[4].get_ydata())
     with pytest.raises(ValueError, match=r"players=.*among the model's"):
         plot_choice_probabilities(model, X, y, players=["z"])
+
+
+def test_a_symmetric_games_players_share_a_line():
+    X, y = make_entry_game(300, fixed_costs=[1.6] * 5, symmetric=True, random_state=0)
+    fit = EMNPL(paper_game(5, symmetric=True), checks=False).fit(X, y)
+    ax = plot_choice_probabilities(fit, X, y)
+    line, points = ax.lines[:2]
+    assert line.get_label() == "all players"
+    assert_allclose(points.get_ydata(), y.mean(axis=1).groupby(X["size"]).mean())
+    expected = np.mean(fit.predict_proba(X), axis=0)[:, 1]
+    assert_allclose(line.get_ydata(), pd.Series(expected).groupby(X["size"]).mean())
+
+
+def test_each_player_shows_its_own_actions():
+    model = EMNPL.from_params(PARAMS, UNEVEN)
+    ax = plot_choice_probabilities(model, *model.simulate(n_units=200, random_state=0))
+    assert ax.get_legend_handles_labels()[1] == ["a, 1", "b, out", "b, small", "b, big"]

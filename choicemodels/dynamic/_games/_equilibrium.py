@@ -196,8 +196,10 @@ class Response(MarketAffine):
 def _multiplied(space: GameSpace, multipliers: FloatArray, change: FloatArray) -> FloatArray:
     """Add the reactions within a period to a change, in place, and return it as a solver's rows."""
     change += _reacted(space, multipliers, change)
+    # The level comes off in full precision, since no later step could remove what is left of it.
+    change = change.astype(float, copy=False)
     change -= space.level(change)[..., None, :]
-    return space.to_rows(change).astype(float, copy=False)
+    return space.to_rows(change)
 
 
 def _log_odds(values: FloatArray) -> FloatArray:
