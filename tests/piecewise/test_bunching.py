@@ -330,3 +330,26 @@ def test_the_median_of_a_series_halves_its_mass():
         X = pd.DataFrame({"x": np.linspace(-2, 2, count)})
         below = model.log_likelihood(X, np.c_[np.full(count, 0.7), model.predict(X)])
         assert_allclose(np.exp(below), 0.5, atol=5e-5)
+
+
+def test_a_high_degree_far_from_the_range_of_incomes_keeps_its_standard_errors():
+    """A common factor in the net-of-tax rates only relabels abilities."""
+    truth = {"elasticity": 1.0, "sigma": 0.5, "beta[intercept]": 0.4}
+    low = {"kinks": [1.5], "tax_rates": [0.0, 0.1]}
+    income = KinkSEM.from_params(truth, **low).simulate(no_columns(range(50_000)), random_state=0)[
+        1
+    ]
+    table = in_bins(income, np.arange(1.01, 2.2, 0.02))
+    near = fit_bins(table, **low, ability="series", degree=7)
+    far = fit_bins(table, kinks=[1.5], tax_rates=[0.5, 0.55], ability="series", degree=7)
+    assert far.loglik_ == pytest.approx(near.loglik_, abs=1e-5)
+    assert far.params_["elasticity"] == pytest.approx(near.params_["elasticity"], abs=1e-4)
+    assert far.std_errors_["elasticity"] == pytest.approx(near.std_errors_["elasticity"], rel=2e-3)
+
+
+def test_the_covariance_of_a_series_is_the_inverse_hessian_of_its_own_parameters():
+    X, y = make_kink(1000, **ONE, beta=(0.3,), random_state=0)
+    model = KinkSEM(**ONE, ability="series", truncation=(0.5, 4)).fit(X, y)
+    at = model._for_refit()._set_up(X, y, None)[2].derivatives(model._theta)
+    assert_allclose(at.gradient, 0, atol=1e-4)
+    assert_allclose(model.cov_, np.linalg.inv(at.curvature), rtol=1e-3, atol=1e-7)

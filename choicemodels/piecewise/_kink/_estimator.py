@@ -16,7 +16,12 @@ from choicemodels.piecewise._kink import _faults
 from choicemodels.piecewise._kink._checks import kink_checks
 from choicemodels.piecewise._kink._description import KinkDescription, KinkSample
 from choicemodels.piecewise._kink._fit._general import GeneralSample, Parameters
-from choicemodels.piecewise._kink._fit._maximum import general_maximum, general_start, is_rough
+from choicemodels.piecewise._kink._fit._maximum import (
+    Inference,
+    general_maximum,
+    general_start,
+    is_rough,
+)
 from choicemodels.piecewise._kink._fit._steps import KinkSteps
 from choicemodels.piecewise._kink._fit._tobit import TobitSample
 from choicemodels.piecewise._kink._histogram import Histogram, rows_to_compare
@@ -169,12 +174,19 @@ class KinkSEM(KinkDescription):
             self._complain(f"{_JUMPS} {advice}", DataWarning)
         return estimate
 
+    def _record(self, problem: Problem, estimate: Estimate) -> Problem:
+        if isinstance(inference := estimate.extra, Inference):
+            # Whether a series is identified must not depend on its basis.
+            box = inference.sample.well_scaled(problem.box, inference.point)
+            problem = replace(problem, box=box)
+        return super()._record(problem, estimate)
+
     def _covariance(self, problem: Problem, estimate: Estimate, kind: str) -> FloatArray:
-        if estimate.extra is not None:
-            in_bins, theta = estimate.extra
-            problem = replace(problem, sample=in_bins.sample)
-            estimate = replace(estimate, theta=theta)
-        return super()._covariance(problem, estimate, kind)
+        if not isinstance(inference := estimate.extra, Inference):
+            return super()._covariance(problem, estimate, kind)
+        centred = replace(problem, sample=inference.sample)
+        cov = super()._covariance(centred, replace(estimate, theta=inference.point), kind)
+        return inference.jacobian @ cov @ inference.jacobian.T
 
     def _rough_likelihood(self) -> str:
         is_smooth = self._layout.convex or self._layout.binned or self.scatter == "everyone"

@@ -5,12 +5,13 @@ probability, and any other report its density. With bins or truncation, each is 
 probability that a report lies in the range.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from choicemodels.core import Parameter, Positions, Sample
+from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.piecewise._kink._data import Reports
@@ -65,6 +66,7 @@ class GeneralSample(Sample):
         self.designs = {"beta": model.law.design(reports.x)}
         self.excluded = reports.excluded
         self.coarse = coarse
+        self._frames: dict[float, tuple[FloatArray, dict[str, float]]] = {}
         self._last: tuple[object, FloatArray, Derivatives] | None = None
 
     @cached_property
@@ -97,7 +99,12 @@ class GeneralSample(Sample):
         values = self.parameters.values(theta)
         scales = self.model.scales(values)
         free = np.ones(len(theta), bool) if free is None else free
-        moving = [p for p in self.parameters.others if free[positions[p.name]]]
+        # The law's directions mix its parameters, so all of them move if any does.
+        law = [p.name for p in self.model.law.parameters()]
+        together = law if free[positions.of(law)].any() else []
+        moving = [
+            p for p in self.parameters.others if free[positions[p.name]] or p.name in together
+        ]
         if free[self.parameters.beta].any():
             moving.append(Parameter("index"))
         offsets = np.empty((2, len(moving)))
@@ -110,11 +117,43 @@ class GeneralSample(Sample):
                 offsets[:, j] = -step, -2 * step
             else:
                 offsets[:, j] = step, -step
-        return Stencil([p.name for p in moving], offsets[0], offsets[1], second)
+        names = [p.name for p in moving]
+        directions = np.eye(len(names))
+        if together:
+            block = [names.index(name) for name in together]
+            directions[np.ix_(block, block)] = self._frame(values["elasticity"])[0]
+        return Stencil(names, offsets[0], offsets[1], directions, second)
+
+    def _frame(self, elasticity: float) -> tuple[FloatArray, dict[str, float]]:
+        """Return the law's `AbilityLaw.directions` at an elasticity, rounded so that few differ."""
+        key = float(f"{elasticity:.1e}")
+        if key not in self._frames:
+            low, high = self.log_net_range
+            self._frames[key] = self.model.law.directions((-key * high, -key * low))
+        return self._frames[key]
+
+    @cached_property
+    def log_net_range(self) -> tuple[float, float]:
+        """The least and the greatest log net-of-tax rate that a report in the range faces."""
+        nets = np.ravel(self.reports.schedule.log_net_at(self.reports.upper))
+        nets = np.broadcast_to(nets, self.n_units)[self.reports.inside]
+        return (float(nets.min()), float(nets.max())) if len(nets) else (0.0, 0.0)
+
+    def _values(self, theta: FloatArray) -> dict[str, float]:
+        values = self.parameters.values(theta)
+        return values | self._frame(values["elasticity"])[1]
+
+    def well_scaled(self, box: Box, theta: FloatArray) -> Box:
+        """Return the box with a metric in which the law's directions have length one."""
+        positions = self.parameters.positions
+        law = positions.of(p.name for p in self.model.law.parameters())
+        local = np.eye(len(theta))
+        local[np.ix_(law, law)] = np.linalg.inv(self._frame(theta[positions["elasticity"]])[0])
+        return replace(box, metric=local.T @ box.metric @ local)
 
     def _by_row(self, theta: FloatArray, stencil: Stencil) -> FloatArray:
         """Return each row's value, and below it the derivative in each name of the stencil."""
-        values = self.parameters.values(theta)
+        values = self._values(theta)
         total = np.zeros((1 + len(stencil.names), self.n_units))
         for term in self.terms:
             found = np.empty((len(total), len(term.x)))
@@ -158,7 +197,7 @@ class GeneralSample(Sample):
         self, theta: FloatArray, weights: FloatArray, free: BoolArray | None
     ) -> Derivatives:
         stencil = self._stencil(theta, free, second=True)
-        values = self.parameters.values(theta)
+        values = self._values(theta)
         beta = self.parameters.beta
         named = self.parameters.positions.of(name for name in stencil.names if name != "index")
         count = len(named)
@@ -196,7 +235,7 @@ class GeneralSample(Sample):
         self, theta: FloatArray, weights: FloatArray, names: list[str], points: FloatArray
     ) -> FloatArray:
         """Return the log-likelihood where ``names`` take the values in each row of ``points``."""
-        values = self.parameters.values(theta)
+        values = self._values(theta)
         offsets = points - [values[name] for name in names]
         totals = np.zeros(len(points))
         with np.errstate(all="ignore"):

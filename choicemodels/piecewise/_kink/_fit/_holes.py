@@ -13,8 +13,8 @@ import numpy as np
 from choicemodels.core._ties import share_values, tie_box
 from choicemodels.numerics._optimize import Derivatives, Maximum, newton_step
 from choicemodels.numerics._types import FloatArray, IntArray
+from choicemodels.piecewise._kink._fit._climb import GeneralProblem, climb, holding_elasticity
 from choicemodels.piecewise._kink._fit._general import STEP, GeneralSample
-from choicemodels.piecewise._kink._fit._search import GeneralProblem, climb, holding_elasticity
 from choicemodels.piecewise._kink._model._choice import ability_cuts
 from choicemodels.piecewise._kink._model._schedule import Amount, Schedule
 from choicemodels.piecewise._shared import distinct_rows
@@ -94,7 +94,7 @@ def _crossings(sample: GeneralSample, low: float, high: float, most: int) -> Flo
 def _along_ridge(problem: GeneralProblem, found: Maximum, elasticity: float) -> FloatArray:
     """Return values with another elasticity, and the rest as its curvature says they follow it."""
     position = problem.positions["elasticity"]
-    box = holding_elasticity(problem)
+    box = problem.sample.well_scaled(holding_elasticity(problem), found.theta)
     pull = found.at.curvature[position] * (found.theta[position] - elasticity)
     # Shares stay clear of their bounds, at which the likelihood may be zero.
     inner = replace(box, closed=np.zeros(len(pull), bool))

@@ -1,6 +1,6 @@
 """The general likelihood's maximum, by the search that its shape calls for."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from choicemodels.core._likelihood import MAX_ITER, TOL, as_estimate, impossible
 from choicemodels.numerics._optimize import Maximum
 from choicemodels.numerics._types import BoolArray, FloatArray
 from choicemodels.piecewise._kink._fit import _holes
+from choicemodels.piecewise._kink._fit._centring import Centring
+from choicemodels.piecewise._kink._fit._climb import GeneralProblem, climb
+from choicemodels.piecewise._kink._fit._general import GeneralSample
 from choicemodels.piecewise._kink._fit._search import (
     ROWS_FOR_STARTS,
-    GeneralProblem,
     best_scatter,
     bin_width_at_kinks,
-    climb,
     default_start,
 )
 from choicemodels.piecewise._kink._model._ability import SeriesLaw
@@ -29,10 +30,23 @@ _TOO_WIDE = (
 )
 
 
+@dataclass(frozen=True)
+class Inference:
+    """Where standard errors come from: the centred sample, in bins if the likelihood jumps.
+
+    ``point`` is its maximum, and ``jacobian`` the derivative there of the model's own parameters.
+    """
+
+    sample: GeneralSample
+    point: FloatArray
+    jacobian: FloatArray
+
+
 def general_start(problem: GeneralProblem, given: FloatArray) -> FloatArray:
     """Return the default start; where the likelihood jumps, that of the same incomes in bins."""
-    problem = _with_scatter_limited(problem)
-    return default_start(_holes.in_bins(problem) if is_rough(problem) else problem, given)
+    centring = Centring(_with_scatter_limited(problem), given)
+    smooth = _holes.in_bins(centring.problem) if is_rough(problem) else centring.problem
+    return centring.to_theta(default_start(smooth, given))
 
 
 def is_rough(problem: GeneralProblem) -> bool:
@@ -43,13 +57,11 @@ def is_rough(problem: GeneralProblem) -> bool:
 def general_maximum(
     problem: GeneralProblem, start: FloatArray, max_iter: int | None, tol: float | None
 ) -> Estimate:
-    """Maximise the likelihood.
-
-    Where it jumps, ``extra`` has the problem in bins and its estimate, for the standard errors.
-    """
+    """Maximise the likelihood. The estimate's ``at`` belongs to its ``extra``, an `Inference`."""
     limits = MAX_ITER if max_iter is None else max_iter, TOL if tol is None else tol
-    problem = _with_scatter_limited(problem)
-    start = np.clip(start, problem.box.lower, problem.box.upper)
+    centring = Centring(_with_scatter_limited(problem))
+    problem = centring.problem
+    start = np.clip(centring.to_point(start), problem.box.lower, problem.box.upper)
     smooth = _holes.in_bins(problem) if is_rough(problem) else problem
     found = pilot = _over_scatter(smooth, start, limits)
     if pilot is not None and smooth is not problem:
@@ -60,14 +72,15 @@ def general_maximum(
     if pilot is None or found is None:
         raise impossible_start(problem, start)
 
-    estimate = as_estimate(found, problem.names, limits[0])
-    if smooth is not problem:
-        estimate.extra = smooth, pilot.theta
+    path = [(centring.to_theta(point), value, distance) for point, value, distance in found.path]
+    natural = replace(found, theta=centring.to_theta(found.theta), path=path)
+    estimate = as_estimate(natural, problem.names, limits[0])
+    estimate.extra = Inference(smooth.sample, pilot.theta, centring.jacobian(pilot.theta))
     if (is_sd := _is_sd(problem)).any():
         estimate.held = _of_scatter(problem) & problem.box.on_bound(found.theta)
         if found.theta[is_sd][0] <= 10 * SMALLEST_SD:
             estimate.held = _of_scatter(problem)
-            _describe_no_scatter(problem, estimate)
+            _describe_no_scatter(problem, found.theta, estimate)
         elif estimate.held.any():
             estimate.notes.append(_TOO_WIDE)
     return estimate
@@ -160,10 +173,10 @@ def _without_scatter(problem: GeneralProblem, found: Maximum, limits: Limits) ->
     return None
 
 
-def _describe_no_scatter(problem: GeneralProblem, estimate: Estimate) -> None:
+def _describe_no_scatter(problem: GeneralProblem, theta: FloatArray, estimate: Estimate) -> None:
     """Say that the scatter has vanished, or that it has closed in on some exact incomes."""
-    wider = np.where(_is_sd(problem), 3, 1) * estimate.theta
-    falls = problem.log_likelihood(wider) < problem.log_likelihood(estimate.theta) - 0.5
+    wider = np.where(_is_sd(problem), 3, 1) * theta
+    falls = problem.log_likelihood(wider) < problem.log_likelihood(theta) - 0.5
     if not (falls and problem.sample.exact.any()):
         estimate.notes.append("The data show no scatter: none at all fits as well as any.")
         return

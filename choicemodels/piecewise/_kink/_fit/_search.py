@@ -9,18 +9,19 @@ from itertools import product
 
 import numpy as np
 
-from choicemodels.core import Problem
 from choicemodels.core._design import gram
 from choicemodels.core._ties import share_values
-from choicemodels.numerics._box import Box
-from choicemodels.numerics._optimize import Maximum, maximize
 from choicemodels.numerics._types import FloatArray
+from choicemodels.piecewise._kink._fit._climb import (
+    GeneralProblem,
+    climb,
+    holding_elasticity,
+    of_ability,
+)
 from choicemodels.piecewise._kink._fit._general import GeneralSample
 from choicemodels.piecewise._kink._model._incomes import INERT, rounding_name
 from choicemodels.piecewise._kink._model._scatter import AmongBunchers
 from choicemodels.piecewise._shared import least_squares
-
-GeneralProblem = Problem[GeneralSample]
 
 ROWS_FOR_STARTS = 3000
 _ELASTICITIES = tuple(0.005 * 1.35 ** np.arange(22))
@@ -28,28 +29,6 @@ _ELASTICITIES = tuple(0.005 * 1.35 ** np.arange(22))
 # Widths of the scatter, in standard deviations of log income, and shifts, in those widths.
 _WIDTHS = (0.005, 0.015, 0.04, 0.1, 0.25, 0.6)
 _SHIFTS = (-3.0, -1.5, 0.0, 1.5, 3.0)
-
-
-def climb(
-    problem: GeneralProblem, theta: FloatArray, box: Box, max_iter: int, tol: float
-) -> Maximum | None:
-    """Maximise within a box; None if the likelihood is zero at the start."""
-    sample = problem.sample
-    try:
-        return maximize(
-            lambda point: sample.derivatives(point, problem.weights, box.free),
-            theta,
-            box,
-            max_iter=max_iter,
-            tol=tol,
-        )
-    except FloatingPointError:
-        return None
-
-
-def holding_elasticity(problem: GeneralProblem) -> Box:
-    """Return the box in which only the other parameters move."""
-    return problem.box.holding(np.array(problem.names) == "elasticity")
 
 
 def default_start(problem: GeneralProblem, given: FloatArray) -> FloatArray:
@@ -74,13 +53,11 @@ def default_start(problem: GeneralProblem, given: FloatArray) -> FloatArray:
 def _fit_ability(problem: GeneralProblem, theta: FloatArray) -> FloatArray:
     """Return ``theta`` with the law of ability roughly fitted, given the rest."""
     sample = problem.sample
-    of_ability = np.isin(problem.names, [p.name for p in sample.model.law.parameters()])
-    of_ability[sample.parameters.beta] = True
     # Noise in every income is costly, and where there is no hole it hardly alters this fit.
     if sample.model.scatter.blurs_holes and sample.reports.schedule.is_convex:
         model = replace(sample.model, scatter=AmongBunchers)
         problem = replace(problem, sample=GeneralSample(model, sample.parameters, sample.reports))
-    found = climb(problem, theta, problem.box.holding(~of_ability), max_iter=6, tol=5.0)
+    found = climb(problem, theta, problem.box.holding(~of_ability(problem)), max_iter=6, tol=5.0)
     return theta if found is None else found.theta
 
 
@@ -167,9 +144,13 @@ def _best_hole(problem: GeneralProblem, theta: FloatArray, spread: float) -> Flo
     """
     sample = problem.sample
     positions = problem.positions
-    reports = replace(sample.reports, schedule=sample.reports.schedule.relative_to_first_rate())
+    schedule = sample.reports.schedule
+    reports = replace(sample.reports, schedule=schedule.relative_to(1 - schedule.rates[0]))
     relative = GeneralSample(sample.model, sample.parameters, reports, sample.coarse)
-    grids = {"elasticity": _ELASTICITIES, INERT: (0.1, 0.5)}
+    grids: dict[str, tuple[float, ...]] = {"elasticity": _ELASTICITIES, INERT: (0.1, 0.5)}
+    if not sample.model.inert:
+        # Only the scatter can then explain people in the hole.
+        grids |= {"scatter_sd": (0.04 * spread, 0.15 * spread), "scatter_mean": (0.0, 0.1 * spread)}
     names = [name for name in grids if name in positions and problem.box.free[positions[name]]]
     points = np.array(list(product(*(grids[name] for name in names))))
     totals = relative.totals_at(theta, problem.weights, names, points)

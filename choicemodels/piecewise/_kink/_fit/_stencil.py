@@ -6,11 +6,12 @@ makes one extra point enough for each pair of parameters.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from choicemodels.numerics._types import FloatArray
+from choicemodels.numerics._types import FloatArray, IntArray
 
 
 class Local(NamedTuple):
@@ -25,22 +26,32 @@ class Local(NamedTuple):
 class Stencil:
     """Two offsets for each coordinate that moves; ``second`` asks for the Hessian too.
 
-    The offsets have opposite signs, except beside a bound.
+    The offsets have opposite signs, except beside a bound. They are along the columns of
+    ``directions``, but the derivatives are returned in the coordinates that ``names`` lists.
     """
 
     names: list[str]
     near: FloatArray
     far: FloatArray
+    directions: FloatArray
     second: bool = False
+
+    @cached_property
+    def _back(self) -> FloatArray:
+        return np.linalg.inv(self.directions).T
+
+    @cached_property
+    def _pairs(self) -> tuple[IntArray, ...]:
+        return np.triu_indices(len(self.names), 1)
 
     def offsets(self) -> FloatArray:
         """Return a row for each point: the centre, each offset, and the pairs of near offsets."""
         near = np.diag(self.near)
         points = [np.zeros((1, len(near))), near, np.diag(self.far)]
         if self.second:
-            first, other = np.triu_indices(len(near), 1)
+            first, other = self._pairs
             points.append(near[first] + near[other])
-        return np.vstack(points)
+        return np.vstack(points) @ self.directions.T
 
     def differentiate(self, probabilities: FloatArray) -> Local:
         """Return the derivatives of the logs, given a row of probabilities for each point."""
@@ -53,15 +64,18 @@ class Stencil:
         # The parabola through the centre and a coordinate's two offsets.
         bend = (at_near / near - at_far / far) / (near - far)
         gradient = at_near / near - bend * near
+        value = np.log(probabilities[0])
+        back = self._back
         if not self.second:
-            return Local(np.log(probabilities[0]), gradient, np.empty((0, 0, change.shape[1])))
+            return Local(value, back @ gradient, np.empty((0, 0, len(value))))
         hessian = np.empty((count, *gradient.shape))
-        first, other = np.triu_indices(count, 1)
+        first, other = self._pairs
         mixed = (at_pairs - at_near[first] - at_near[other]) / (near[first] * near[other])
         hessian[first, other] = mixed
         hessian[other, first] = mixed
         hessian[np.arange(count), np.arange(count)] = 2 * bend
-        return Local(np.log(probabilities[0]), gradient, hessian - gradient * gradient[:, None])
+        hessian -= gradient * gradient[:, None]
+        return Local(value, back @ gradient, back @ np.tensordot(back, hessian, 1))
 
 
-VALUES_ONLY = Stencil([], np.empty(0), np.empty(0))
+VALUES_ONLY = Stencil([], np.empty(0), np.empty(0), np.eye(0))

@@ -34,6 +34,8 @@ REACH = 6.0
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 _MOST_NODES = 100
 _INDEX_STEPS = 64
+_WORST_CONDITION = 1e6
+_ANCHOR = "anchor"
 _MOST_POINTS = 60_000
 
 
@@ -194,7 +196,8 @@ class Series(Ability):
         by_row = (take(amount, rows) for amount in (self.lowest, self.highest, self.log_total))
         return Series(take(self.index, rows), self.powers, self.middle, self.half, *by_row)
 
-    def _log_density(self, u: Amount) -> Amount:
+    def log_density(self, u: Amount) -> Amount:
+        """Return the log of the density."""
         t = (u - self.middle) * (1 / self.half)
         linear = self.powers[1] + self.half * self.index
         value = np.zeros(np.broadcast(t, linear, self.log_total).shape)
@@ -204,7 +207,7 @@ class Series(Ability):
         return value + (self.powers[0] - self.log_total)
 
     def density(self, u: Amount) -> Amount:
-        return np.exp(np.minimum(self._log_density(u), 600.0))
+        return np.exp(np.minimum(self.log_density(u), 600.0))
 
     def mass(self, low: Amount, high: Amount) -> Amount:
         return self.integrate(np.maximum(low, self.lowest), np.minimum(high, self.highest))
@@ -246,7 +249,7 @@ class Series(Ability):
         low, high, _ = np.broadcast_arrays(self.lowest, self.highest, np.atleast_1d(self.index))
         grid = np.linspace(low, high, cells + 1)
         passed = np.zeros(grid.shape)
-        logs = self._log_density((grid[1:] + grid[:-1]) / 2)
+        logs = self.log_density((grid[1:] + grid[:-1]) / 2)
         np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0, out=passed[1:])
         return grid, passed / passed[-1]
 
@@ -270,7 +273,7 @@ class Series(Ability):
         bounded = replace(self, lowest=low, highest=high)
         if not any(varies(amount) and np.ptp(amount) for amount in (self.index, low, high)):
             bounded = bounded.take(slice(1))
-        return replace(bounded, log_total=np.log(bounded.mass(-np.inf, np.inf)))
+        return replace(bounded, log_total=bounded.log_total + np.log(bounded.mass(-np.inf, np.inf)))
 
     def speaks_of(self, log_income: Amount, margin: Amount) -> Amount:
         return np.abs(log_income - self.middle) <= self.half + margin + 1e-12
@@ -294,6 +297,13 @@ class AbilityLaw(ABC):
     @abstractmethod
     def design(self, x: FloatArray) -> FloatArray:
         """Return the columns whose coefficients are in the block ``beta``."""
+
+    def directions(self, shifts: tuple[float, float]) -> tuple[FloatArray, dict[str, float]]:
+        """Return well-scaled changes of the parameters, one a column, and values to go with them.
+
+        ``shifts`` are the least and the greatest distance from a log income up to its ability.
+        """
+        return np.eye(len(self.parameters())), {}
 
 
 class LogNormalLaw(AbilityLaw):
@@ -348,7 +358,33 @@ class SeriesLaw(AbilityLaw):
         shape = np.array(np.broadcast_arrays(*(values[name] for name in self.names)))
         powers = _legendre_powers(self.degree) @ shape.reshape(self.degree, -1)
         middle = float(np.log(self.lowest)) + self.half
-        return Series(index, list(powers.reshape(-1, *shape.shape[1:])), middle, self.half)
+        series = Series(index, list(powers.reshape(-1, *shape.shape[1:])), middle, self.half)
+        # The constant is free. A density of one amid the data keeps its derivatives small.
+        return replace(series, log_total=series.log_density(values.get(_ANCHOR, middle)))
+
+    def directions(self, shifts: tuple[float, float]) -> tuple[FloatArray, dict[str, float]]:
+        # Legendre's polynomials on the range of abilities, which the tax moves off that of incomes.
+        centre = np.mean(shifts) / self.half
+        width = 1 + np.ptp(shifts) / self.half / 2
+        t = np.cos(np.linspace(0, np.pi, self.degree + 1))
+        own = legendre.legvander(t, self.degree)
+        while True:
+            local = legendre.legvander((t - centre) / width, self.degree)
+            changes = np.linalg.solve(own, local)[1:, 1:]
+            if not np.linalg.cond(changes) > _WORST_CONDITION:
+                return changes, {_ANCHOR: np.log(self.lowest) + self.half + np.mean(shifts)}
+            centre *= 0.8
+            width **= 0.8
+
+    def translation(self, distance: float) -> FloatArray:
+        """Return the matrix that turns the shape of ``p(u)`` into that of ``p(u + distance)``."""
+        t = np.cos(np.linspace(0, np.pi, self.degree + 1))
+        moved = legendre.legvander(t + distance / self.half, self.degree)
+        return np.linalg.solve(legendre.legvander(t, self.degree), moved)[1:, 1:]
+
+    def slope(self, shape: FloatArray) -> FloatArray:
+        """Return the shape of the polynomial's derivative in ``u``."""
+        return np.append(legendre.legder([0.0, *shape])[1:], 0.0) / self.half
 
     def scales(self, values: Values) -> dict[str, float]:
         return dict.fromkeys(self.names, 1.0) | {"index": 1 / self.half}

@@ -88,13 +88,12 @@ class Schedule:
         parts = (self.kinks, self.rates, self.notches)
         return Schedule(*([take(amount, rows) for amount in part] for part in parts))
 
-    def relative_to_first_rate(self) -> "Schedule":
-        """Return the tax with a first rate of zero that draws the same incomes from people.
+    def relative_to(self, net: Amount) -> "Schedule":
+        """Return the tax whose net-of-tax rates and notches are divided by ``net``.
 
-        Their ability is then the income that they would earn if the first bracket went on.
+        It draws the same incomes from people whose abilities are multiplied by ``net ** e``.
         """
-        net = 1 - self.rates[0]
-        rates = [(rate - self.rates[0]) / net for rate in self.rates]
+        rates = [1 - (1 - rate) / net for rate in self.rates]
         return Schedule(self.kinks, rates, [notch / net for notch in self.notches])
 
     @cached_property
