@@ -36,7 +36,7 @@ def lifelines_weibull(scale, entry=None):
 
 
 def annuitants(scale, **model):
-    data = read("annuitants.csv")
+    data = read("annuitants")
     X, y = data[list(AGES)], data.drop(columns=list(AGES))
     return lambda: BMPHRegressor(joint=False, entry=AGES, baseline="gompertz", **model).fit(X, y)
 
