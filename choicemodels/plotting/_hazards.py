@@ -105,9 +105,15 @@ def hazard_table(
             "of the model's interval in breaks=."
         )
     at_risk = table.at_risk
+    # Survival can be costly, so it is computed only at the edges of intervals at risk.
+    needed = np.zeros((len(frame), len(edges), 2), bool)
+    needed[:, :-1] = at_risk > 0
+    needed[:, 1:] |= at_risk > 0
 
     def predicted(fitted: PairedDurationEstimator, rows: IntArray | slice) -> FloatArray:
-        alive = fitted.marginal_survival(frame.iloc[rows], edges)
+        distribution = fitted._distribution(frame.iloc[rows])
+        times = np.where(needed[rows], edges[:, None], 0.0)
+        alive = np.stack([distribution.marginal(k, times[..., k]) for k in range(2)], axis=-1)
         lasting = np.minimum(alive[:, 1:] / np.maximum(alive[:, :-1], 1e-300), 1.0)
         # For a couple that enters inside an interval, the rate in the rest stands for the whole.
         hazards = 1 - lasting ** (1 / np.maximum(table.entered[rows], 1e-6))
