@@ -20,7 +20,7 @@ from choicemodels.core._warnings import IdentificationWarning
 from choicemodels.dynamic._agent._basis import better_basis
 from choicemodels.dynamic._checks._choices import ChoiceChecks
 from choicemodels.dynamic._checks._comparison import run_tests
-from choicemodels.dynamic._checks._moves import impossible_moves, move_comparisons
+from choicemodels.dynamic._checks._moves import MoveChecks
 from choicemodels.dynamic._engine import Engine
 from choicemodels.dynamic._estimation._diagnostics import diagnose
 from choicemodels.dynamic._estimation._plan import Plan
@@ -70,7 +70,8 @@ class FittingMixin(InnerSolverMixin, PredictionMixin):
 
     def _solve(self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem, given: FloatArray) -> None:
         if not self._is_refit:
-            for message in impossible_moves(problem.sample, X):
+            problem.sample.move_checks = MoveChecks(problem.sample)
+            for message in problem.sample.move_checks.impossible(X.index):
                 self._complain(message, UserWarning)
         super()._solve(X, y, problem, given)
 
@@ -240,7 +241,7 @@ class FittingMixin(InnerSolverMixin, PredictionMixin):
         sample: MixtureSample = data.problem.sample
         time = None if self.time is None else self._column(data.X, self.time, "time")
         choices = ChoiceChecks(sample, data.X, state_columns(self.model), time)
-        moves = move_comparisons(sample)
+        moves = (sample.move_checks or MoveChecks(sample)).comparisons()
         return run_tests(data, lambda theta: choices(theta) + moves, training=sample.is_training)
 
 

@@ -67,9 +67,15 @@ class AgentFirstStage(FirstStage):
         return agent.theta, linear
 
     def n_groupings(self, pooled: LinearValues) -> int:
-        """Try as many as cost little, or little beside the solves."""
+        """Try as many as cost little; with four types or more, whatever is not large."""
+        if self._pooled.is_large:
+            return 1
         work = pooled.features.size + 2 * len(self.data.choices.cell)
-        return int(np.clip((2e6 / self.plan.types.n + self._pooled.x.size) / work, 1, 12))
+        n_types = self.plan.types.n
+        affordable = min(int(2e6 / n_types / work), 12)
+        if n_types >= 4 and work < 1e6:
+            return max(affordable, 4)
+        return affordable if affordable >= 4 else 1
 
     def grouped(
         self, posterior: FloatArray, pooled: LinearValues

@@ -20,6 +20,7 @@ _N_RANGES = 4
 _MOST_LEVELS = 8
 # Quantiles are read off at most this many rows.
 _N_ROWS = 2_000
+_SPREAD = np.arange(_N_ROWS) * 0.6180339887498949 % 1
 
 _BY_STATE = "Add features that bend in that state or interact with it, or raise n_types."
 _BY_PERIOD = "Make the period a state, or fit a shorter span of periods."
@@ -32,7 +33,7 @@ def _show(value: Any) -> str:
 
 def group_by(column: pd.Series, name: str) -> Grouping:
     """Group rows by a column's values if they are few, and otherwise by its quartiles."""
-    values = column.to_numpy()
+    values = np.ascontiguousarray(column.to_numpy())
     if values.dtype.kind not in "iuf":
         codes, levels = pd.factorize(column, sort=True)
         if len(levels) <= 3 * _MOST_LEVELS:
@@ -40,7 +41,8 @@ def group_by(column: pd.Series, name: str) -> Grouping:
         values, shown = codes, list(levels)
     else:
         shown = None
-    some = np.sort(values[np.random.default_rng(0).integers(len(values), size=_N_ROWS)])
+    # Steps of the golden ratio spread over the rows without falling in with a panel's periods.
+    some = np.sort(values[(_SPREAD * len(values)).astype(np.intp)])
     edges = np.unique(some if len(values) > _N_ROWS else values)
     few = len(edges) <= _MOST_LEVELS and shown is None and _takes_only(values, edges)
     if few:
@@ -55,7 +57,7 @@ def group_by(column: pd.Series, name: str) -> Grouping:
     group = np.zeros(len(values), np.int8)
     for edge in edges:
         group += values >= edge
-    return Grouping(labels, group.astype(np.int32))
+    return Grouping(labels, group)
 
 
 def _takes_only(values: np.ndarray, levels: np.ndarray) -> bool:
@@ -114,9 +116,9 @@ class ChoiceChecks:
         usual = np.zeros(len(action), np.int64)
         most = np.zeros(len(action), np.int64)
         for a in range(n_actions):
-            taken = np.concatenate(([0], np.cumsum(action == a)))
-            count = taken[:-1] - taken[self.panel.starts[:-1]][self.panel.unit]
-            usual[count > most] = a
+            taken = np.cumsum(action == a) - (action == a)
+            count = taken - np.repeat(taken[self.panel.starts[:-1]], np.diff(self.panel.starts))
+            usual += (count > most) * (a - usual)
             most = np.maximum(most, count)
         return usual
 
@@ -135,7 +137,7 @@ class ChoiceChecks:
                 continue
             earlier = guess[rows]
             chance = p.take(earlier * p.shape[1] + order[rows])[None]
-            everyone = [(Grouping([""], np.zeros(len(rows), np.int32)), _PERSISTENT)]
+            everyone = [(Grouping([""], np.zeros(len(rows), np.int8)), _PERSISTENT)]
             repeated = (action[rows] == earlier)[None]
             outcome = [f"{who}repeating {name}"]
             unit = self.panel.unit[rows]

@@ -4,23 +4,25 @@ Given all that came before, an outcome less its expectation has mean zero under 
 gaps are uncorrelated within a unit, and the variance of their sum is the sum of their variances.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from choicemodels.core._fit_checks import CheckData, FitCheck, Totals
 from choicemodels.core._problem import Problem
 from choicemodels.numerics._types import FloatArray, IntArray
 
+_MOST_CELLS = 2_000
+
 
 class Grouping(NamedTuple):
-    """Each observation's group, by its place in ``labels``; the place after them leaves it out."""
+    """Each observation's group, by its place in ``labels``."""
 
     labels: Sequence[str]
-    group: IntArray
+    group: np.ndarray
 
 
 class Comparison(NamedTuple):
@@ -28,6 +30,7 @@ class Comparison(NamedTuple):
 
     ``observed``, ``expected`` and ``variance`` have a row for each of ``outcomes``, and a column
     for each observation, whose unit is in ``unit``. Without ``variance`` the outcomes are 0 or 1.
+    With ``kind``, observations that are alike share the column that it gives them.
     """
 
     outcomes: Sequence[str]
@@ -36,6 +39,7 @@ class Comparison(NamedTuple):
     unit: IntArray
     groupings: Sequence[tuple[Grouping, str]]
     variance: FloatArray | None = None
+    kind: IntArray | None = None
 
 
 class _Table(NamedTuple):
@@ -44,45 +48,74 @@ class _Table(NamedTuple):
     totals: FloatArray  # a row for each field of `Totals`
 
 
+def _sums_by_group(
+    rows: Sequence[FloatArray], groupings: Sequence[Grouping]
+) -> Iterator[FloatArray]:
+    """Yield the sums of each row in each grouping's groups, several groupings to a pass."""
+    first = 0
+    while first < len(groupings):
+        shape = [len(groupings[first].labels)]
+        joint = groupings[first].group.astype(np.intp)
+        for labels, group in groupings[first + 1 :]:
+            if math.prod(shape) * len(labels) > _MOST_CELLS:
+                break
+            shape.append(len(labels))
+            joint *= len(labels)
+            joint += group
+        size = math.prod(shape)
+        cells = [np.bincount(joint, row, size) if size > 1 else row.sum() for row in rows]
+        table = np.reshape(cells, (len(rows), *shape))
+        for axis, length in enumerate(shape, 1):
+            yield table.swapaxes(1, axis).reshape(len(rows), length, -1).sum(axis=2)
+        first += len(shape)
+
+
 def _tabulate(comparison: Comparison, problem: Problem) -> _Table:
-    w = problem.weights[comparison.unit]
     expected = comparison.expected
     gaps = comparison.observed - expected
     variance = expected * (1 - expected) if comparison.variance is None else comparison.variance
-    # A frequency weight repeats an observation, and a sampling weight scales it.
-    repeats = w**2 if problem.sampling else w
-    parts = [w * gaps, w * expected, repeats * gaps**2, repeats * variance, [w], [repeats]]
-    by_row = np.ascontiguousarray(np.concatenate(parts).T)
-    n = len(gaps)
-    ones = np.ones(len(w))
-    pointers = np.arange(len(w) + 1)
+    by_observation = problem.weights[comparison.unit]
 
-    names: list[str] = []
-    advice: list[str] = []
-    totals = []
-    for (labels, group), remedy in comparison.groupings:
-        members = sparse.csc_array((ones, group, pointers), shape=(len(labels) + 1, len(w)))
-        sums = (members @ by_row)[:-1].T
-        gap, mean, squares, modelled = sums[:-2].reshape(4, n, -1)
-        exposure = sums[-2] + 0 * gap
-        size = np.maximum(exposure, 1e-300)
-        if comparison.variance is None:
-            middle = np.clip((mean + gap / 2) / size, 0.0, 1.0)
-            spread = np.sqrt(middle * (1 - middle))
-        else:
-            spread = np.sqrt(np.maximum(squares, modelled) / np.maximum(sums[-1], 1e-300))
-        # The sample's variance is too small where a rare outcome happens to be absent, and the
-        # model's where it happens to be frequent.
-        noise = np.maximum(squares, modelled)
-        df = np.full(gap.shape, np.inf)
-        if problem.clusters is not None:
-            between = _between_clusters(w * gaps, group, len(labels), comparison.unit, problem)
-            noise = np.maximum(noise, between)
-            df[:] = problem.n_clusters - 1
-        names += [f"{outcome}{label}" for outcome in comparison.outcomes for label in labels]
-        advice += [remedy] * gap.size
-        totals.append(np.reshape([mean + gap, mean, exposure, noise, spread, df], (6, -1)))
-    return _Table(names, advice, np.hstack([np.zeros((6, 0)), *totals]))
+    def by_column(weights: FloatArray) -> FloatArray:
+        kind = comparison.kind
+        return weights if kind is None else np.bincount(kind, weights, gaps.shape[1]).astype(float)
+
+    w = by_column(by_observation)
+    # A frequency weight repeats an observation, and a sampling weight scales it.
+    repeats = by_column(by_observation**2) if problem.sampling else w
+    rows = [*(w * gaps), *(w * expected), *(repeats * gaps**2), *(repeats * variance), w]
+    rows += [repeats] if problem.sampling else []
+    n = len(gaps)
+
+    groupings = [grouping for grouping, _ in comparison.groupings]
+    sums = np.hstack(list(_sums_by_group(rows, groupings)))
+    labels = [label for grouping in groupings for label in grouping.labels]
+    remedies = [text for grouping, text in comparison.groupings for _ in grouping.labels]
+    names = [f"{outcome}{label}" for outcome in comparison.outcomes for label in labels]
+
+    gap, mean, squares, modelled = sums[: 4 * n].reshape(4, n, -1)
+    exposure = sums[4 * n] + 0 * gap
+    # The sample's variance is too small where a rare outcome happens to be absent, and the model's
+    # where it happens to be frequent.
+    noise = np.maximum(squares, modelled)
+    if comparison.variance is None:
+        middle = np.clip((mean + gap / 2) / np.maximum(exposure, 1e-300), 0.0, 1.0)
+        spread = np.sqrt(middle * (1 - middle))
+    else:
+        spread = np.sqrt(noise / np.maximum(sums[-1], 1e-300))
+    df = np.full(gap.shape, np.inf)
+    if problem.clusters is not None:
+        kind = slice(None) if comparison.kind is None else comparison.kind
+        weighted = by_observation * gaps[:, kind]
+        between = [
+            _between_clusters(weighted, group[kind], len(labels), comparison.unit, problem)
+            for labels, group in groupings
+        ]
+        noise = np.maximum(noise, np.hstack(between))
+        df[:] = problem.n_clusters - 1
+    return _Table(
+        names, remedies * n, np.reshape([mean + gap, mean, exposure, noise, spread, df], (6, -1))
+    )
 
 
 def _between_clusters(
@@ -90,12 +123,12 @@ def _between_clusters(
 ) -> FloatArray:
     """Return the variance of each outcome's summed gap in each group, from its sums by cluster."""
     cluster = np.asarray(problem.clusters)[unit]
-    shape = (cluster.max(initial=0) + 1, n_groups + 1)
+    shape = (cluster.max(initial=0) + 1, n_groups)
     cell = cluster * shape[1] + group
     sums = np.array([np.bincount(cell, row, shape[0] * shape[1]).reshape(shape) for row in gaps])
     count = problem.n_clusters
     squares = (sums**2).sum(axis=1) - sums.sum(axis=1) ** 2 / count
-    return squares[:, :-1] * count / max(count - 1, 1)
+    return squares * count / max(count - 1, 1)
 
 
 def run_tests(

@@ -1,5 +1,6 @@
 """The moves of the states between consecutive periods, against transitions that the user gave."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -28,33 +29,43 @@ class _Pairs:
 
 
 class _GridMoves:
-    """A variable's moves on a grid, with the distribution that each was to be drawn from."""
+    """A variable's distinct moves on a grid, with the distribution that each was to be drawn from.
+
+    ``kind`` holds the place among them of each move in the data.
+    """
 
     def __init__(self, name: str, path: Path, pairs: _Pairs) -> None:
         chain: Any = path.chain
         self.name = name
         self.path = path
         self.grid = chain.grid
-        self.before = path.point[pairs.before]
-        self.after = path.point[pairs.after]
-        self.action = path.action[pairs.before]
+        n = len(self.grid)
         self.by_action = len(path.actions) > 1
+        self.table = path.table
+        if path.situation is None:
+            axis = chain._axis(name, path.actions, None)
+            self.by_action = not axis.exogenous
+            actions = range(len(path.actions) if self.by_action else 1)
+            matrices = [axis.factors(a)[0] for a in actions]
+            if any(map(sparse.issparse, matrices)):
+                self.table = sparse.vstack([sparse.csr_array(m) for m in matrices], format="csr")
+            else:
+                self.table = np.concatenate(matrices)
+        elif sparse.issparse(self.table):
+            self.table = sparse.csr_array(self.table)
+
+        origin = path.action * n + path.point if self.by_action else path.point
+        n_origins = len(path.actions) * n
         if path.situation is not None:
-            self.table = path.table
-            self.situation = path.situation[pairs.before]
-            return
-        axis = chain._axis(name, path.actions, None)
-        self.by_action = not axis.exogenous
-        matrices = [axis.factors(a)[0] for a in range(len(path.actions) if self.by_action else 1)]
-        if any(map(sparse.issparse, matrices)):
-            self.table = sparse.vstack([sparse.csr_array(m) for m in matrices], format="csr")
-        else:
-            self.table = np.concatenate(matrices)
-        self.situation = self.before + (self.action * len(self.grid) if self.by_action else 0)
+            origin = origin + path.situation * n_origins
+        self.kind, codes = pd.factorize(origin[pairs.before] * n + path.point[pairs.after])
+        origin, self.after = np.divmod(codes, n)
+        self.action, self.before = np.divmod(origin % n_origins, n)
+        self.situation = origin if path.situation is None else origin // n_origins
 
     def impossible(self) -> BoolArray:
-        table = sparse.csr_array(self.table) if sparse.issparse(self.table) else self.table
-        return np.asarray(table[self.situation, self.after]).ravel() == 0
+        """Mark the distinct moves that have no probability."""
+        return np.asarray(self.table[self.situation, self.after]).ravel() == 0
 
     def comparison(self, unit: IntArray) -> Comparison:
         n = len(self.grid)
@@ -74,16 +85,14 @@ class _GridMoves:
         chances = np.array([np.bincount(start, mass * kind, len(codes)) for kind in kinds])
         observed = outcomes(self.before, self.after)
         happens = np.flatnonzero(chances.any(axis=1) | observed.any(axis=1))
-        if self.by_action:
-            grouping = Grouping([f" after {a}" for a in self.path.actions], self.action)
-        else:
-            grouping = Grouping([""], np.zeros(len(unit), np.int32))
+        labels = [f" after {a}" for a in self.path.actions] if self.by_action else [""]
         return Comparison(
             [f"{self.name} {_OUTCOMES[k]}" for k in happens],
             observed[happens],
             np.minimum(chances[happens], 1.0).take(origin, axis=1),
             unit,
-            [(grouping, _ADVICE.format(name=self.name))],
+            [(Grouping(labels, self.action), _ADVICE.format(name=self.name))],
+            kind=self.kind,
         )
 
 
@@ -107,41 +116,39 @@ def _shocks(name: str, path: Path, pairs: _Pairs) -> Comparison:
     )
 
 
-def _given_paths(sample: MixtureSample) -> dict[str, Path]:
-    if not sample.panel.follows.any():
-        return {}
-    return {name: path for name, path in sample.paths().items() if not path.chain._estimated}
+class MoveChecks:
+    """The moves of each of a sample's variables whose transition was given."""
 
+    def __init__(self, sample: MixtureSample) -> None:
+        self.pairs = _Pairs(sample.panel)
+        self.continuous: dict[str, Path] = {}
+        self.on_grids: list[_GridMoves] = []
+        for name, path in sample.paths().items():
+            if path.chain._estimated or not len(self.pairs.unit):
+                continue
+            if isinstance(path.chain, Autoregression):
+                self.continuous[name] = path
+            else:
+                self.on_grids.append(_GridMoves(name, path, self.pairs))
 
-def move_comparisons(sample: MixtureSample) -> list[Comparison]:
-    """Compare the moves of each variable whose transition was given."""
-    pairs = _Pairs(sample.panel)
-    return [
-        _shocks(name, path, pairs)
-        if isinstance(path.chain, Autoregression)
-        else _GridMoves(name, path, pairs).comparison(pairs.unit)
-        for name, path in _given_paths(sample).items()
-    ]
+    def comparisons(self) -> list[Comparison]:
+        """Compare how often each variable stays, rises and falls, or else its shocks."""
+        shocks = [_shocks(name, path, self.pairs) for name, path in self.continuous.items()]
+        return [moves.comparison(self.pairs.unit) for moves in self.on_grids] + shocks
 
-
-def impossible_moves(sample: MixtureSample, X: pd.DataFrame) -> list[str]:
-    """Describe the moves to which a given transition gives no probability."""
-    pairs = _Pairs(sample.panel)
-    messages = []
-    for name, path in _given_paths(sample).items():
-        if isinstance(path.chain, Autoregression):
-            continue
-        moves = _GridMoves(name, path, pairs)
-        if not len(wrong := np.flatnonzero(moves.impossible())):
-            continue
-        first = wrong[np.argmin(pairs.after[wrong])]
-        before, after = map(_frames.show, moves.grid[[moves.before[first], moves.after[first]]])
-        cause = f" after the action {path.actions[moves.action[first]]!r}"
-        messages.append(
-            f"{len(wrong):,} of the {len(moves.after):,} moves of {name!r} are impossible under "
-            f"its transition. The first is into row {_frames.show(X.index[pairs.after[first]])}: "
-            f"from {before} to {after}{cause if moves.by_action else ''}. A state must hold its "
-            "value before the row's choice, so lag a column that already counts that choice. "
-            "Otherwise mend the transition, or leave it for fit to estimate."
-        )
-    return messages
+    def impossible(self, rows: pd.Index) -> Iterator[str]:
+        """Describe the moves to which a transition gives no probability."""
+        for moves in self.on_grids:
+            if not (impossible := moves.impossible()).any():
+                continue
+            into = self.pairs.after[impossible[moves.kind]]
+            first = moves.kind[np.argmax(self.pairs.after == into.min())]
+            before, after = map(_frames.show, moves.grid[[moves.before[first], moves.after[first]]])
+            cause = f" after the action {moves.path.actions[moves.action[first]]!r}"
+            yield (
+                f"{len(into):,} of the {len(moves.kind):,} moves of {moves.name!r} are impossible "
+                f"under its transition. The first is into row {_frames.show(rows[into.min()])}: "
+                f"from {before} to {after}{cause if moves.by_action else ''}. A state must hold "
+                "its value before the row's choice, so lag a column that already counts that "
+                "choice. Otherwise mend the transition, or leave it for fit to estimate."
+            )

@@ -69,11 +69,14 @@ class MixtureSample(Sample):
         Each unit's ``type_features``.
     is_training : bool
         Whether the checks of fit take it for the data that the model was fitted to.
+    move_checks : object
+        The moves as those checks need them, if `fit` has already read them.
     """
 
     frames: tuple[pd.DataFrame, pd.DataFrame]
     share_design: FloatArray | None = None
     is_training = False
+    move_checks: Any = None
 
     def __init__(self, panel: Panel, types: Types) -> None:
         self.panel = panel

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,25 @@ from choicemodels.core._parallel import progress, run_tasks, spawn_seeds
 from choicemodels.core._starts import (
     DEFAULT,
     RANDOM,
+    SAME_MAXIMUM,
     START_FAILURES,
     YOURS,
     Ranking,
     StartResult,
     rank_starts,
 )
+from choicemodels.dynamic._estimation._equations import StrategicEquations
 from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit
-from choicemodels.dynamic._estimation._loop import Loop
+from choicemodels.dynamic._estimation._loop import Loop, Stage
 from choicemodels.dynamic._estimation._mixture import Evaluation, Mixture
 from choicemodels.dynamic._estimation._plan import Plan
-from choicemodels.dynamic._estimation._starts import GIVEN, FirstStage, make_guess
+from choicemodels.dynamic._estimation._starts import GIVEN, FirstStage, make_guesses
+from choicemodels.dynamic._estimation._updates import ParameterUpdate
 from choicemodels.numerics._types import FloatArray
+
+_N_TRIAL_ITERATIONS = 4
+_N_ROUGH_ITERATIONS = 8
+_ROUGH_TOL = 0.01
 
 
 @dataclass(frozen=True)
@@ -116,15 +123,38 @@ class Outcome:
         return pd.DataFrame(columns | dict(zip(names, self.path.T, strict=True)))
 
 
+def _most_promising(loops: Sequence[Loop]) -> Loop:
+    """Return the loop that is highest after a few iterations with each type's own values."""
+    first = loops[0]
+    has_beliefs = isinstance(first.equations[0], StrategicEquations)
+    if len(loops) == 1 or has_beliefs or first.plan.max_iter <= 2 * _N_TRIAL_ITERATIONS:
+        return first
+
+    def promise(loop: Loop) -> float:
+        stage = Stage(ParameterUpdate("auto"), {"distance": 1.0}, _N_TRIAL_ITERATIONS)
+        try:
+            loop.iterate(stage)
+        except START_FAILURES:
+            return -np.inf
+        return loop.found.at.value + min(loop.distance**2 / 2, 1.0)
+
+    loop = max(loops, key=promise)
+    if loop.proposed is not None and loop.distance <= 1.0:
+        loop.take(loop.proposed)
+    return loop
+
+
 def run_start(method: Method, plan: Plan, init: str, seed: int, verbose: int) -> Outcome:
     """Iterate from one start."""
     solver = copy.deepcopy(plan.solver)
     first = method.first_stage(plan.holding_discount(), solver, init)
-    mixture, guess = make_guess(first, np.random.default_rng(seed))
-    one_type = guess.one_type
+    mixture, guesses = make_guesses(first, np.random.default_rng(seed))
+    mixture = mixture.freeing(plan.free)
+    one_type = guesses[0].one_type
     with progress(verbose, "EM-NPL") as bar:
-        loop = Loop(plan, solver, mixture.freeing(plan.free), guess, bar.update)
-        del first, guess  # Their arrays are large, and the loop replaces them.
+        loops = [Loop(plan, solver, mixture, guess, bar.update) for guess in guesses]
+        del first, guesses  # Their arrays are large, and the loop replaces them.
+        loop = _most_promising(loops)
         ending = method.run(loop)
 
     found = loop.found
@@ -201,6 +231,57 @@ def _starts(method: Method, plan: Plan, inits: Sequence[str]) -> list[_Start]:
     return [_Start(YOURS, plan, inits[0]), _Start(DEFAULT, plain, default), *starts[2:]]
 
 
+class _Search:
+    """The starts that have run so far, and how each ended."""
+
+    def __init__(self, method: Method, n_jobs: int | None, verbose: int) -> None:
+        self.method = method
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.starts: list[_Start] = []
+        self.outcomes: list[Outcome | Exception] = []
+
+    def run(self, starts: Sequence[_Start], seeds: Sequence[int]) -> None:
+        each, whole = (0, self.verbose) if len(starts) > 1 else (self.verbose, 0)
+        pairs = zip(starts, seeds, strict=True)
+        tasks = [(self.method, start.plan, start.init, seed, each) for start, seed in pairs]
+        self.starts += starts
+        self.outcomes += run_tasks(
+            _try_start, tasks, n_jobs=self.n_jobs, verbose=whole, description="starts"
+        )
+
+    def best(self) -> tuple[Outcome, Ranking]:
+        """Return the best so far; if every start failed, raise the first error."""
+        errors = [outcome for outcome in self.outcomes if isinstance(outcome, Exception)]
+        if len(errors) == len(self.outcomes):
+            raise errors[0]
+        results = list(map(_summarise, [start.origin for start in self.starts], self.outcomes))
+        if self.method.prefers_converged and any(result.converged for result in results):
+            results = [replace(result, unbounded=not result.converged) for result in results]
+        ranking = rank_starts(results)
+        return cast(Outcome, self.outcomes[ranking.kept]), ranking
+
+    def finish(self, plan: Plan, rough: Plan) -> None:
+        """Take the rough starts that may be best on to the fit's own tolerance."""
+        ended = {k: o for k, o in enumerate(self.outcomes) if isinstance(o, Outcome)}
+        pending = [k for k in ended if self.starts[k].plan is rough]
+        pending.sort(key=lambda k: -ended[k].verdict.loglik)
+        for place, k in enumerate(pending):
+            best, ranking = self.best()
+            verdict = ended[k].verdict
+            hope = verdict.loglik + min(2 * ended[k].distance ** 2, 1.0)
+            close = not verdict.converged and hope > best.verdict.loglik + SAME_MAXIMUM
+            if k == ranking.kept or (close and place < 2):
+                rest = _try_start(self.method, replace(plan, given=ended[k].theta), GIVEN, 0, 0)
+                if isinstance(rest, Outcome):
+                    path = np.concatenate([ended[k].path, rest.path])
+                    rest = replace(rest, history=ended[k].history + rest.history, path=path)
+                self.outcomes[k] = rest
+                self.starts[k] = self.starts[k]._replace(plan=plan)
+        if self.starts[self.best()[1].kept].plan is rough:
+            self.finish(plan, rough)
+
+
 def search(
     method: Method,
     plan: Plan,
@@ -211,36 +292,28 @@ def search(
     verbose: int,
 ) -> tuple[Outcome, Ranking]:
     """Run every start and return the best. One that fails is dropped, unless all do."""
-    results: list[StartResult] = []
-    outcomes: list[Outcome | Exception] = []
-
-    def run(starts: Sequence[_Start], seeds: Sequence[int]) -> tuple[Outcome, Ranking]:
-        each, whole = (0, verbose) if len(starts) > 1 else (verbose, 0)
-        pairs = zip(starts, seeds, strict=True)
-        tasks = [(method, start.plan, start.init, seed, each) for start, seed in pairs]
-        ended = run_tasks(_try_start, tasks, n_jobs=n_jobs, verbose=whole, description="starts")
-        outcomes.extend(ended)
-        results.extend(map(_summarise, [start.origin for start in starts], ended))
-        errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
-        if len(errors) == len(outcomes):
-            raise errors[0]
-        ranking = _rank(results, method.prefers_converged)
-        kept = outcomes[ranking.kept]
-        assert isinstance(kept, Outcome)
-        return kept, ranking
-
     starts = _starts(method, plan, inits)
     seeds = spawn_seeds(random_state, len(starts))
-    best, ranking = run(starts, seeds)
+    plain = plan.without_start() if not plan.is_refit else plan
+    # Random starts run only until they can be ranked, if their parameters suffice to resume them.
+    rough = replace(plain, tol=max(plan.tol, _ROUGH_TOL), max_iter=_N_ROUGH_ITERATIONS)
+    if not method.keeps_equations and plan.max_iter > 2 * _N_ROUGH_ITERATIONS:
+        starts = [s._replace(plan=rough) if s.origin == RANDOM else s for s in starts]
+    runs = _Search(method, n_jobs, verbose)
+    runs.run(starts, seeds)
+    if any(start.plan is rough for start in starts):
+        runs.finish(plain, rough)
+    best, ranking = runs.best()
     if plan.is_refit:
         return best, ranking
-    plain = plan.without_start()
     if further := [_Start(init, plain, init) for init in method.further_inits(plain, best)]:
-        best, ranking = run(further, spawn_seeds(seeds[0], len(further)))
-    if (alike := _one_type_within_reach(outcomes, best)) is not None:
+        runs.run(further, spawn_seeds(seeds[0], len(further)))
+        best, ranking = runs.best()
+    if (alike := _one_type_within_reach(runs.outcomes, best)) is not None:
+        runs.run([_Start("one type", replace(plan, given=alike), GIVEN)], seeds[:1])
         # It is listed only if it wins, since it is a check and no further start.
-        nested = run([_Start("one type", replace(plan, given=alike), GIVEN)], seeds[:1])
-        best, ranking = nested if nested[0] is outcomes[-1] else (best, ranking)
+        if (nested := runs.best())[0] is runs.outcomes[-1]:
+            return nested
     return best, ranking
 
 
@@ -253,12 +326,6 @@ def _one_type_within_reach(
         return None
     theta, value = known[-1]
     return None if best.verdict.loglik > value + 10 + 0.01 * abs(value) else theta
-
-
-def _rank(results: Sequence[StartResult], prefers_converged: bool) -> Ranking:
-    if prefers_converged and any(result.converged for result in results):
-        results = [replace(result, unbounded=not result.converged) for result in results]
-    return rank_starts(results)
 
 
 def _summarise(origin: str, outcome: Outcome | Exception) -> StartResult:

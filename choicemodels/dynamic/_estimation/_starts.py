@@ -14,11 +14,21 @@ from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._estimation._equations import Equations
 from choicemodels.dynamic._estimation._logit import LinearValues
 from choicemodels.dynamic._estimation._mixture import Mixture
-from choicemodels.dynamic._estimation._partition import from_partition, partition, spread_over_types
+from choicemodels.dynamic._estimation._partition import (
+    Grouper,
+    from_partition,
+    not_given,
+    spread_over_types,
+)
 from choicemodels.dynamic._estimation._plan import Plan
+from choicemodels.dynamic._estimation._short_runs import ShortRuns
 from choicemodels.numerics._types import FloatArray
 
 GIVEN = "given"
+
+_MOST_GUESSES = 4
+# Short runs rank maxima to within about this many times the root of the log-likelihood.
+_CLOSE = 0.25
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ class FirstStage(ABC):
         """Return a rough estimate of one type for all the units, and its choice values."""
 
     def n_groupings(self, pooled: LinearValues) -> int:
-        """Return how many groupings of the units ``init="auto"`` can afford to try."""
+        """Return how many groupings of the units a start can afford; several get short runs."""
         return 1
 
     def grouped(
@@ -79,8 +89,8 @@ class FirstStage(ABC):
         """
 
 
-def make_guess(first: FirstStage, rng: np.random.Generator) -> tuple[Mixture, Guess]:
-    """Return the mixture, whose metric a start sets, and the point to iterate from."""
+def make_guesses(first: FirstStage, rng: np.random.Generator) -> tuple[Mixture, list[Guess]]:
+    """Return the mixture, whose metric a start sets, and the points worth iterating from."""
     plan = first.plan
     types = plan.types
     first.rng = rng
@@ -89,35 +99,43 @@ def make_guess(first: FirstStage, rng: np.random.Generator) -> tuple[Mixture, Gu
         if not types.has_covariates:
             theta = types.with_shares(theta, types.shares(theta), plan.free)
         guess, linear = first.at(theta)
-        return plan.mixture(linear), guess
+        return plan.mixture(linear), [guess]
 
     pooled, linear = first.pooled()
     mixture = plan.mixture(linear)
     alike = spread_over_types(mixture, pooled, plan.given)
     if types.n == 1:
-        return mixture, first.separate(mixture, alike, alike, [linear])
-    apart, linear_values = _split(first, mixture, pooled, linear, rng)
-    guess = first.separate(mixture, alike, apart, linear_values)
-    value = mixture.e_step([linear] * types.n, alike)[1]
-    return mixture, replace(guess, one_type=(alike, value))
+        return mixture, [first.separate(mixture, alike, alike, [linear])]
+
+    grouper = Grouper(mixture, linear, pooled, rng)
+    n_groupings = first.n_groupings(linear) if first.init in ("auto", "random") else 1
+    if n_groupings == 1:
+        posterior = grouper.partition("random" if first.init == "random" else "kmeans")
+        posterior, linear_values = first.grouped(posterior, linear)
+        starts = [from_partition(mixture, linear_values, pooled, plan.given, posterior)]
+    else:
+        linear_values = [linear] * types.n
+        starts = _after_short_runs(first, mixture, linear, alike, grouper, n_groupings)
+    one_type = (alike, mixture.e_step([linear] * types.n, alike)[1])
+    guesses = (first.separate(mixture, alike, apart, linear_values) for apart in starts)
+    return mixture, [replace(guess, one_type=one_type) for guess in guesses]
 
 
-def _split(
+def _after_short_runs(
     first: FirstStage,
     mixture: Mixture,
-    pooled: FloatArray,
     linear: LinearValues,
-    rng: np.random.Generator,
-) -> tuple[FloatArray, list[LinearValues]]:
-    """Group the units, and return the parameters that fit the best grouping."""
-    tried = []
-    for attempt in range(first.n_groupings(linear) if first.init == "auto" else 1):
-        how = "random" if first.init == "random" or attempt > 1 else "kmeans"
-        posterior = partition(mixture, linear, pooled, how, rng)
-        posterior, linear_values = first.grouped(posterior, linear)
-        tried.append(from_partition(mixture, linear_values, pooled, first.plan.given, posterior))
-    if len(tried) == 1:
-        return tried[0], linear_values
-    climbed = [mixture.improve(linear_values, theta, max_iter=10, tol=1) for theta in tried]
-    best = max(climbed, key=lambda theta: mixture.e_step(linear_values, theta)[1])
-    return best, linear_values
+    alike: FloatArray,
+    grouper: Grouper,
+    n_groupings: int,
+) -> list[FloatArray]:
+    """Return the ends of the best short runs; for a random start, of its one run."""
+    short = ShortRuns(mixture, linear, alike, not_given(mixture, first.plan.given))
+    if first.init == "random":
+        runs = short.from_groupings([grouper.partition("random")])
+        return short.starts(short.advance(runs.theta, runs.posterior, 10))
+    # Two types have few maxima, and each further type multiplies them.
+    n_runs = min(4 * (mixture.types.n - 1) ** 2, 5 * n_groupings)
+    runs = short.search(grouper, n_runs, min(mixture.types.n, _MOST_GUESSES))
+    close = runs.value >= runs.value[0] - _CLOSE * np.sqrt(abs(runs.value[0]))
+    return short.starts(runs.take(close))

@@ -51,7 +51,8 @@ class ParameterUpdate(Update):
         guard = self._guard
         if loop.is_settled or guard.stuck:
             return Step(theta, hopeless=guard.stuck)
-        if not self._newton and self.rule == "auto" and (guard.careful or _is_slow(loop)):
+        bends = guard.careful and loop.plan.types.n == 1
+        if not self._newton and self.rule == "auto" and (bends or _is_slow(loop)):
             self._newton = True
             self._last = None
             loop.measure()
