@@ -35,7 +35,9 @@ PUBLISHED = {0.8: (2, 0.024, 0.034), 0.95: (3, 0.024, 0.050), 0.9999: (4, 0.024,
 def replicate(design, seed, grid, tol):
     X, y, truth = make_entry_exit(**design, random_state=seed, return_params=True)
     options = {"unit": "firm", "time": "year", "n_types": 3, "tol": tol, "cov_type": None}
-    rows, first = [], None
+    options["checks"] = False
+    rows = []
+    first = None
     for method, q in grid:
         mapping, solver = METHODS[method]
         if mapping == "euler" and not design["finite_dependence"]:

@@ -1,9 +1,10 @@
-"""Plain NumPy and SciPy versions of the dynamic estimators, as one would first write them."""
+"""Plain NumPy and SciPy versions of the dynamic estimators."""
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator, gmres
-from scipy.special import expit, log_expit, logsumexp, softmax
+from scipy.special import expit, log_expit, softmax
 from sklearn.cluster import KMeans
 
 
@@ -13,35 +14,50 @@ def bus_matrices(increments, n=90):
     return np.array([keep, keep[[0] * n]])
 
 
-def nested_fixed_point(state, action, increments, beta=0.9999, n=90):
-    """Rust's algorithm: BFGS outside; 20 contractions and then Newton-Kantorovich steps inside."""
-    moves, features = bus_matrices(increments, n), np.zeros((2, n, 2))
-    features[1, :, 0], features[0, :, 1] = -1.0, -0.001 * np.arange(n)
+def bus_maximum(counts, costs, increments, beta=0.9999):
+    """Rust's nested fixed point, for a matrix of the costs of keeping in each state.
 
-    def rows(theta):
-        u, values = features @ theta, np.zeros(n)
-        for _ in range(20):
-            values = logsumexp(u + beta * moves @ values, axis=0)
-        for _ in range(50):
-            v = u + beta * moves @ values
-            surplus = logsumexp(v, axis=0)
-            p = np.exp(v - surplus)
-            matrix = np.eye(n) - beta * np.einsum("ax,axy->xy", p, moves)
-            if np.abs(surplus - values).max() < 1e-10:
+    Inside, Newton steps from the last solution, on values relative to replacement. Outside, BFGS
+    with analytic gradients on orthogonalised features. ``counts`` has the keeps and the
+    replacements by state. Returns the estimates, their outer-product errors and the likelihood.
+    """
+    n = len(costs)
+    keep = bus_matrices(increments, n)[0]
+    moves = beta * (keep - keep[0])
+    features = np.column_stack([np.ones(n), -costs])  # of keeping, less those of replacing
+    visits = counts.sum(axis=0)
+    change = np.linalg.inv(np.linalg.qr(features * np.sqrt(visits)[:, None], mode="r"))
+    features = features @ change
+    values = np.zeros(n)
+    identity = np.eye(n)
+
+    def solve(theta):
+        for _ in range(100):
+            gap = features @ theta + moves @ values
+            p = expit(gap)
+            lu = lu_factor(identity - p[:, None] * moves, check_finite=False)
+            residual = np.logaddexp(0, gap) - values
+            if np.abs(residual).max() < 1e-10:
                 break
-            values = values + np.linalg.solve(matrix, surplus - values)
-        slopes = np.linalg.solve(matrix, np.einsum("ax,axk->xk", p, features))
-        z = features + beta * moves @ slopes
-        scores = z - np.einsum("ax,axk->xk", p, z)
-        return (v - surplus)[action, state], scores[action, state]
+            values[:] += lu_solve(lu, residual, check_finite=False)
+        return gap, p, features + moves @ lu_solve(lu, p[:, None] * features, check_finite=False)
 
     def objective(theta):
-        values, scores = rows(theta)
-        return -values.sum(), -scores.sum(axis=0)
+        gap, p, slopes = solve(theta)
+        loglik = counts[0] @ log_expit(gap) + counts[1] @ log_expit(-gap)
+        return -loglik, (visits * p - counts[0]) @ slopes
 
-    theta = minimize(objective, np.zeros(2), jac=True, method="BFGS").x
-    scores = rows(theta)[1]
-    return theta, np.sqrt(np.diag(np.linalg.inv(scores.T @ scores)))
+    found = minimize(objective, np.zeros(len(change)), jac=True, method="BFGS")
+    _, p, slopes = solve(found.x)
+    products = (slopes.T * (counts[0] * (1 - p) ** 2 + counts[1] * p**2)) @ slopes
+    errors = np.sqrt(np.diag(change @ np.linalg.pinv(products) @ change.T))
+    return change @ found.x, errors, -found.fun
+
+
+def nested_fixed_point(state, action, increments, n=90):
+    """Fit Rust's linear cost function to rows of data."""
+    counts = np.bincount(action * n + state, minlength=2 * n).reshape(2, n)
+    return bus_maximum(counts, 0.001 * np.arange(n)[:, None], increments)
 
 
 def _logit(z, offset, active, weights, theta):

@@ -1,11 +1,8 @@
 """Timings of single-agent EM-NPL. Rust's data come from $CHOICEMODELS_DATA."""
 
-import os
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 
+from benchmarks._data import read
 from benchmarks.specs import Benchmark
 from benchmarks.speed._dynamic_baselines import bus_matrices, em_npl, nested_fixed_point
 from choicemodels import EMNPL
@@ -16,10 +13,7 @@ BRANDS = list("abcdefg")
 
 
 def rust_group_4():
-    folder = os.environ.get(
-        "CHOICEMODELS_DATA", Path(__file__).resolve().parents[3] / "shared/data"
-    )
-    data = pd.read_csv(Path(folder) / "rust_bus.csv").query("group == 4 and month > 0")
+    data = read("rust_bus").query("group == 4 and month > 0")
     increments = data["increment"].value_counts(normalize=True).sort_index().to_numpy()
     return data[["bus", "month", "state"]], data["replace"], increments
 
@@ -27,7 +21,7 @@ def rust_group_4():
 def rust(scale):
     X, y, increments = rust_group_4()
     model = bus_replacement(increments=increments)
-    return lambda: EMNPL(model, unit="bus", time="month", cov_type="opg").fit(X, y)
+    return lambda: EMNPL(model, unit="bus", time="month", cov_type="opg", checks=False).fit(X, y)
 
 
 def rust_scipy(scale):
@@ -81,12 +75,12 @@ def difference(ours, theirs):
 BENCHMARKS = [
     Benchmark(
         "rust",
-        "Rust's group 4, 4,292 rows",
+        "Rust's group 4, 4,292 rows, checks=False",
         rust,
-        seconds=0.03,
+        seconds=0.007,
         baseline=rust_scipy,
-        baseline_name="SciPy nested fixed point with analytic gradients",
-        speedup=10,
+        baseline_name="NumPy nested fixed point: warm Newton steps, analytic gradients, BFGS",
+        speedup=2,
         agree=difference,
         scalable=False,
     ),
@@ -103,7 +97,7 @@ BENCHMARKS = [
         "entry-three-types",
         "entry and exit, three types, 15,552 states, 100,000 rows",
         three_types,
-        seconds=0.3,
+        seconds=0.12,
         megabytes=500,
         baseline=three_types_numpy,
         baseline_name="NumPy EM-NPL on SciPy's GMRES",
@@ -114,8 +108,8 @@ BENCHMARKS = [
         "brands-ten-types",
         "brand choice, 546,875 states, 25,000 purchases, ten types (growth is from one type)",
         brands(10),
-        seconds=240,
-        megabytes=2000,
+        seconds=15,
+        megabytes=1500,
     ),
     Benchmark(
         "brands-var",

@@ -74,9 +74,10 @@ class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
         The start. "kmeans" and "random" group the units by their scores under one type. "sieve"
         fits a quadratic logit for each type, and "frequency" takes observed frequencies. "npl"
         starts a game's EPL from its NPL estimate. "auto" uses k-means, and where that is cheap
-        keeps the best of several groupings.
+        keeps the best of short runs from many groupings.
     n_init : int, default=1
-        The number of starts with several types; the best is kept. Real data often need ten or more.
+        The number of starts with several types; the best is kept. The default start also runs
+        beside one given in ``start``.
     initial_state : {None, "stationary"}, default=None
         "stationary" treats each unit's first state as a draw from its type's long-run
         distribution. It changes ``score_kind_``.

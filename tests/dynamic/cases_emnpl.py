@@ -28,6 +28,21 @@ CASES = [
         "state",
     ),
     case(
+        "emnpl-discount",
+        EMNPL(bus_replacement(12, 0.5), unit="bus", time="month", estimate_discount=True),
+        partial(
+            make_bus_replacement,
+            200,
+            n_periods=40,
+            n_states=12,
+            replacement_cost=6,
+            maintenance_cost=400,
+            discount=0.75,
+            random_state=0,
+        ),
+        "state",
+    ),
+    case(
         "emnpl-types",
         EMNPL(
             entry_exit(n_grid=3),

@@ -3,8 +3,7 @@
 A step maximises the pseudo-likelihood, which has the likelihood's gradient but not its shape. The
 inner steps after it show how well the shape held. If they leave most of the promised gain, the step
 stands. Otherwise the model is solved in full at both ends, and a step that lost is taken again
-within a shrinking trust region (Nocedal and Wright 2006, chapter 4). From then on every point is
-solved in full.
+within a shrinking trust region. From then on every point is solved in full.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """Short runs of EM from many groupings of the units, to find a mixture's highest maxima.
 
-A few iterations already rank starts well (Biernacki, Celeux and Govaert 2003). All the runs share
+A few iterations already rank starts well. All the runs share
 one type's choice values, so they advance together as matrix products, in single precision. Later
 rounds take the best runs so far and give one of their types to a new group of similar units, which
 finds the small types that random groupings miss.
