@@ -147,6 +147,34 @@ def matched_distribution(mean: FloatArray, variance: float, n: int) -> FloatArra
     return weight * binomial + (1 - weight) * neighbours
 
 
+def _schur_near(slopes: FloatArray, near: Any) -> tuple[FloatArray, FloatArray]:
+    """Return the real Schur form whose vectors are close to those of the nearby process ``near``.
+
+    A new decomposition may order its roots differently, and the grid would then jump.
+    """
+    root = np.linalg.cholesky(near["covariance"])
+    inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    form, rotation = linalg.schur(inverse @ near["coefficients"] @ root)
+    rows, columns = np.tril_indices(len(form), -1)
+    paired = form[rows, columns] != 0
+
+    def defects(matrix: FloatArray) -> FloatArray:
+        # The form is zero below its diagonal, but for complex pairs, whose diagonals are equal.
+        gaps = matrix[rows, rows] - matrix[columns, columns]
+        return np.where(paired, gaps, matrix[rows, columns])
+
+    # One Newton step on the angles of a further rotation.
+    turns = np.zeros((len(rows), *form.shape))
+    turns[np.arange(len(rows)), rows, columns] = 1.0
+    turns = turns - turns.swapaxes(1, 2)
+    effects = np.transpose([defects(form @ turn - turn @ form) for turn in turns])
+    angles = np.linalg.lstsq(effects, -defects(rotation.T @ slopes @ rotation))[0]
+    rotation = rotation @ linalg.expm(np.tensordot(angles, turns, 1))
+    moved = rotation.T @ slopes @ rotation
+    moved[rows[~paired], columns[~paired]] = 0.0
+    return moved, rotation
+
+
 class GaussianAxis(Axis):
     """The grid of an autoregression, in coordinates whose shocks are independent."""
 
@@ -164,7 +192,9 @@ class GaussianAxis(Axis):
         slopes = inverse @ self.coefficients @ self._root
         rotation = np.eye(d)
         self.independent = not any((m - np.diag(np.diag(m))).any() for m in (slopes, covariance))
-        if not self.independent:
+        if not self.independent and "near" in process:
+            slopes, rotation = _schur_near(slopes, process["near"])
+        elif not self.independent:
             slopes, rotation = linalg.schur(slopes)
         # One step of the grid, in standard deviations of a shock.
         step = 2 * np.sqrt(np.diag(linalg.solve_discrete_lyapunov(slopes, np.eye(d))) / (n - 1))

@@ -92,7 +92,11 @@ def test_fit_estimates_the_process_and_maximises_the_likelihood(process):
         return fit.with_params(changes).log_likelihood(X, y).sum()
 
     theta = fit.params_.to_numpy()
-    assert_allclose(np.linalg.inv(-approx_hess(theta, total)), fit.cov_, rtol=1e-3, atol=1e-8)
+    known = EMNPL(fit.model, **ROLES, transition_errors=False).fit(X, y)
+    assert_allclose(np.linalg.inv(-approx_hess(theta, total)), known.cov_, rtol=1e-3, atol=1e-8)
+    # Thousands of moves pin the process down, so its error adds little.
+    assert (fit.std_errors_ > known.std_errors_).all()
+    assert_allclose(fit.std_errors_, known.std_errors_, rtol=0.02)
     assert (abs(approx_fprime(theta, total, centered=True)) * fit.std_errors_ < 1e-4).all()
 
 

@@ -240,7 +240,7 @@ def test_estimated_transitions_are_labelled_and_the_bootstrap_refits_them(monkey
         discount=0.9,
     )
     fit = EMNPL(model, **PANEL).fit(X, y)
-    assert "conditional on the estimated transitions" in fit.summary().facts["Standard errors"]
+    assert "including the estimation of the transitions" in fit.summary().facts["Standard errors"]
     after = X.groupby("id")["wear"].shift(-1)
     counted = pd.crosstab(X["wear"][y == "rest"], after[y == "rest"], normalize="index")
     assert_allclose(fit.transitions_["wear"]["transition"][1], counted)

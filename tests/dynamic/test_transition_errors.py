@@ -12,6 +12,8 @@ import choicemodels as cm
 from choicemodels import EMNPL
 from choicemodels.core._warnings import hold_warnings
 from choicemodels.dynamic import DynamicModel, Markov, brand_choice, bus_replacement
+from choicemodels.dynamic._autoregression import GaussianAxis
+from choicemodels.numerics._kronecker import Kronecker
 from tests.dynamic.dense import PANEL
 
 OPTIONS = PANEL | {"checks": False}
@@ -142,3 +144,23 @@ def test_an_autoregression_whose_grid_moves():
     assert_allclose(fit.std_errors_, np.sqrt(np.diag(known.cov_ + added)), rtol=0.03)
     shares = fit.long_run_shares(n_draws=4, random_state=0)
     assert isinstance(shares, pd.DataFrame) and (shares["std_error"] > 0).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_grid_of_a_full_autoregression_moves_smoothly(seed):
+    rng = np.random.default_rng(seed)
+    shocks = rng.normal(size=(4, 4))
+    process = {
+        "intercept": np.zeros(4),
+        "coefficients": 0.5 * np.eye(4) + 0.1 * rng.normal(size=(4, 4)),
+        "covariance": shocks @ shocks.T + np.eye(4),
+    }
+    slopes = process["coefficients"] + 1e-6 * rng.normal(size=(4, 4))
+    axis = GaussianAxis("abcd", 3, process)
+    moved = GaussianAxis("abcd", 3, process | {"coefficients": slopes, "near": process})
+    states = np.arange(81)
+    assert_allclose(moved.point(states), axis.point(states), atol=1e-2)
+    # Next period's mean at the centre's neighbour is that of the new process.
+    points = moved.point(states)
+    expected = Kronecker(moved.factors(0))(points.T).T
+    assert_allclose(expected[41], slopes @ points[41], atol=1e-8)

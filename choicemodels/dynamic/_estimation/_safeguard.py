@@ -16,6 +16,8 @@ from choicemodels.numerics._types import FloatArray
 _MISS = 0.7
 # A miss below this, in the log-likelihood, is put down to the truncated solves.
 _NOISE = 0.01
+# Over a step that moves the choice values by less than this, they are as good as linear.
+_SHORT_STEP = 0.05
 _SHORTEST_STEP = 1e-7
 
 
@@ -85,7 +87,8 @@ class Safeguard:
             if at.finite() and loop.is_solved and origin.is_solved:
                 return at.value >= _floor(origin)
             if at.finite():
-                return miss <= _MISS * self._gain + _NOISE
+                short = _length(loop, loop.theta - origin.theta) < _SHORT_STEP
+                return short or miss <= _MISS * self._gain + _NOISE
         except START_FAILURES:
             pass
         loop.return_to(warm)

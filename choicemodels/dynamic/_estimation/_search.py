@@ -239,6 +239,7 @@ class _Search:
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.starts: list[_Start] = []
+        self.seeds: list[int] = []
         self.outcomes: list[Outcome | Exception] = []
 
     def run(self, starts: Sequence[_Start], seeds: Sequence[int]) -> None:
@@ -246,6 +247,7 @@ class _Search:
         pairs = zip(starts, seeds, strict=True)
         tasks = [(self.method, start.plan, start.init, seed, each) for start, seed in pairs]
         self.starts += starts
+        self.seeds += seeds
         self.outcomes += run_tasks(
             _try_start, tasks, n_jobs=self.n_jobs, verbose=whole, description="starts"
         )
@@ -262,7 +264,7 @@ class _Search:
         return cast(Outcome, self.outcomes[ranking.kept]), ranking
 
     def finish(self, plan: Plan, rough: Plan) -> None:
-        """Take the rough starts that may be best on to the fit's own tolerance."""
+        """Run the rough starts that may be best again, to the fit's own tolerance."""
         ended = {k: o for k, o in enumerate(self.outcomes) if isinstance(o, Outcome)}
         pending = [k for k in ended if self.starts[k].plan is rough]
         pending.sort(key=lambda k: -ended[k].verdict.loglik)
@@ -272,12 +274,9 @@ class _Search:
             hope = verdict.loglik + min(2 * ended[k].distance ** 2, 1.0)
             close = not verdict.converged and hope > best.verdict.loglik + SAME_MAXIMUM
             if k == ranking.kept or (close and place < 2):
-                rest = _try_start(self.method, replace(plan, given=ended[k].theta), GIVEN, 0, 0)
-                if isinstance(rest, Outcome):
-                    path = np.concatenate([ended[k].path, rest.path])
-                    rest = replace(rest, history=ended[k].history + rest.history, path=path)
-                self.outcomes[k] = rest
-                self.starts[k] = self.starts[k]._replace(plan=plan)
+                start = self.starts[k]
+                self.outcomes[k] = _try_start(self.method, plan, start.init, self.seeds[k], 0)
+                self.starts[k] = start._replace(plan=plan)
         if self.starts[self.best()[1].kept].plan is rough:
             self.finish(plan, rough)
 
@@ -295,7 +294,7 @@ def search(
     starts = _starts(method, plan, inits)
     seeds = spawn_seeds(random_state, len(starts))
     plain = plan.without_start() if not plan.is_refit else plan
-    # Random starts run only until they can be ranked, if their parameters suffice to resume them.
+    # Random starts run only until they can be ranked. A game's can still move far after that.
     rough = replace(plain, tol=max(plan.tol, _ROUGH_TOL), max_iter=_N_ROUGH_ITERATIONS)
     if not method.keeps_equations and plan.max_iter > 2 * _N_ROUGH_ITERATIONS:
         starts = [s._replace(plan=rough) if s.origin == RANDOM else s for s in starts]

@@ -169,6 +169,8 @@ class TransitionErrors:
         batch: list[dict[str, Any]] = []
         for j, tilted in enumerate(sources.tilted()):
             self._note_effect(sources.names, first + j, tilted)
+            if "coefficients" in estimate:
+                tilted = {**tilted, "near": estimate}  # so that its grid moves only a little
             batch.append({**self.learned, **dict.fromkeys(sources.names, tilted)})
             if len(batch) * held < _BATCH and j + 1 < sources.u.shape[1]:
                 continue
