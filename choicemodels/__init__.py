@@ -27,7 +27,7 @@ from choicemodels.workflow import (
     wald_test,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BMPHRegressor",
