@@ -336,7 +336,8 @@ class BMPHRegressor(PairedDurationEstimator):
             lambda rows: BMPHDistribution(take(rows), data.theta, effort=0.5),
             lambda rows, bounds: BMPHSample(take(rows), bounds).log_likelihood(data.theta),
             lambda rows: BMPHSample(take(rows), sample.durations.take(rows)).scores(data.theta)[1],
-            n_couples=limit // 2 if self.spillover else limit,
+            # With a spillover, each survivor function is an integral.
+            n_couples=max(limit // 4, 500) if self.spillover else limit,
             n_exits=limit // 2,
         )
 
