@@ -212,6 +212,9 @@ class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
             if len(X.columns) - len(set(roles)) > len(names):
                 roles += covariates
             others = [column for column in X.columns if column not in roles]
+            ages = [name for name, state in self.model.states.items() if isinstance(state, Clock)]
+            if ages and self.time is not None and len(others) == len(names) - 1:
+                others.insert(names.index(ages[0]), self._column(X, self.time, "time"))
             if len(others) != len(names):
                 raise ValueError(
                     f"X has no column names, so its {len(others)} columns besides unit, time and "

@@ -10,10 +10,11 @@ CODES = {"home": 0, "school": 1, "work": 2}
 
 def coded_careers():
     X, y = make_career_choice(200, n_periods=7, last_age=24, random_state=0)
+    X.insert(1, "year", X["age"] - 16)
     return X.assign(last=X["last"].map(CODES)), y.map(CODES)
 
 
-CAREERS = EMNPL(career_choice(24, actions=[0, 1, 2]), unit="person", time="age")
+CAREERS = EMNPL(career_choice(24, actions=[0, 1, 2]), unit="person", time="year")
 CASES = [
     Case(
         "emnpl-careers",

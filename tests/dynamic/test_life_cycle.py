@@ -201,6 +201,13 @@ def test_experience_that_counts_this_years_choice_is_noticed():
         EMNPL(career_choice(25), unit="person", time="age", checks=False).fit(X, y)
 
 
+def test_an_array_may_have_one_column_for_time_and_age():
+    X, y = make_career_choice(100, n_periods=5, last_age=20, random_state=0)
+    named = EMNPL(career_choice(20), unit="person", time="age").fit(X, y)
+    plain = EMNPL(career_choice(20), unit=0, time=1).fit(X.to_numpy(), y.to_numpy())
+    assert_allclose(plain.params_, named.params_)
+
+
 def test_a_byte_grid_does_not_overflow():
     ages = np.arange(16, 27, dtype=np.int8)
     model = DynamicModel(
@@ -324,4 +331,6 @@ def test_keane_and_wolpins_two_types(reference_data):
     model = careers()
     common = [name for name in model.parameter_names if name not in INTERCEPTS]
     options = {"n_types": 2, "common": common, "checks": False, "random_state": 0}
-    assert EMNPL(model, unit="person", time="age", **options).fit(X, y).loglik_ > -10949.0057
+    X["ten_years"] = 1 * (X["schooling"] >= 10)
+    fit = EMNPL(model, unit="person", time="age", type_features=["ten_years"], **options).fit(X, y)
+    assert fit.loglik_ > -10941.7197

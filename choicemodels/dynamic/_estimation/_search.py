@@ -308,12 +308,28 @@ def search(
     if further := [_Start(init, plain, init) for init in method.further_inits(plain, best)]:
         runs.run(further, spawn_seeds(seeds[0], len(further)))
         best, ranking = runs.best()
+    if (constant := _with_constant_shares(method, plain, seeds[0])) is not None:
+        runs.run([_Start("constant shares", replace(plan, given=constant), GIVEN)], seeds[:1])
+        best, ranking = runs.best()
     if (alike := _one_type_within_reach(runs.outcomes, best)) is not None:
         runs.run([_Start("one type", replace(plan, given=alike), GIVEN)], seeds[:1])
         # It is listed only if it wins, since it is a check and no further start.
         if (nested := runs.best())[0] is runs.outcomes[-1]:
             return nested
     return best, ranking
+
+
+def _with_constant_shares(method: Method, plan: Plan, seed: int) -> FloatArray | None:
+    """Return the estimate of the nested model whose shares do not depend on the covariates."""
+    slopes = plan.types.logit_index[:, 1:].ravel()
+    slopes = slopes[plan.free[slopes]]
+    if not len(slopes) or plan.leader is not None:
+        return None
+    given = plan.given.copy()
+    given[slopes] = 0.0
+    nested = replace(plan, given=given, free=plan.free & ~np.isin(np.arange(len(given)), slopes))
+    outcome = _try_start(method, nested, method.inits(nested, "auto", 1)[0], seed, 0)
+    return outcome.theta if isinstance(outcome, Outcome) else None
 
 
 def _one_type_within_reach(
