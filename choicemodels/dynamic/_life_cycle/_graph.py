@@ -222,7 +222,7 @@ class Graph(Space):
         numbering = self.numbering
         n_states = n_nodes * numbering.n_points
         # The transition, two solutions, and the features that vary.
-        per_state = 32 * len(numbering.actions) + 4 * len(numbering.model.parameter_names) + 24
+        per_state = 48 * len(numbering.actions) + 8 * len(numbering.model.parameter_names) + 24
         check_memory(
             float(n_states) * per_state,
             f"A state space of {n_states:,} states",
