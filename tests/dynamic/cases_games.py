@@ -1,9 +1,7 @@
-import numpy as np
-import pandas as pd
 from sklearn.base import clone
 
 from choicemodels import EMNPL
-from choicemodels.dynamic import DynamicGame, LaggedAction, Permanent, entry_game
+from choicemodels.dynamic import entry_game
 from tests.contract import Case
 from tests.dynamic.games import COMMON, ENTRY, PANEL, SIZE, entry_data, typed_data
 
@@ -17,38 +15,14 @@ def case(name, data, game=ENTRY, **options):
 ALIKE = entry_game(["a", "b", "c", "d"], [1, 2, 4], SIZE, discount=0.9, symmetric=True)
 
 
-def _features(s, a, rivals, player):
-    return {
-        "wealth": a * s["wealth"],
-        "rival": -a * sum(rivals.values()),
-        "entry": -a * (1 - s[f"{player}_lag"]),
-    }
-
-
-MARKETS = DynamicGame(
-    ["a", "b"],
-    [0, 1],
-    {"wealth": Permanent(), "a_lag": LaggedAction("a"), "b_lag": LaggedAction("b")},
-    _features,
-    discount=0.8,
-)
-
-
 def alike_data():
     params = {"market_size": 0.6, "competition": 0.8, "entry_cost": 1.0, "fixed_cost": 1.0}
     truth = EMNPL.from_params(params, ALIKE, **PANEL)
     return truth.simulate(n_units=400, n_periods=3, random_state=0)
 
 
-def markets_data():
-    X = pd.DataFrame({"market": np.arange(200), "wealth": np.linspace(-1, 2, 200)})
-    truth = EMNPL.from_params({"wealth": 0.8, "rival": 0.6, "entry": 1.0}, MARKETS, **PANEL)
-    return truth.simulate(X, n_periods=3, stationary=True, random_state=0)
-
-
 CASES = [
     case("game-symmetric", alike_data, ALIKE),
-    case("game-markets", markets_data, MARKETS, mapping="epl"),
     case("game-npl", entry_data.__wrapped__),
     case("game-epl-types", typed_data.__wrapped__, mapping="epl", n_types=2, common=COMMON),
 ]

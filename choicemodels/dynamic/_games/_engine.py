@@ -158,7 +158,10 @@ class GameEngine(Engine):
         cov = self._covariance(problem, outcome, kind)
         wide = np.diag(cov) > (_WIDE * outcome.mixture.box.scale) ** 2
         wide[self.types.mixing_index] = False
-        if wide.any() and len(self.board.players) > 1:
+        # The equilibrium bends through the parameters that multiply the rivals' actions.
+        terms = outcome.equations[0].game.payoffs.terms(outcome.equations[0].theta)
+        strategic = self.types.index[:, [k for k, _ in terms.strategic]]
+        if wide[strategic].any():
             self.estimator._report.notes.append(
                 f"The estimates of {', '.join(np.array(problem.names)[wide])} are imprecise enough "
                 "for the equilibrium to bend within their intervals, which can then cover a few "

@@ -30,6 +30,7 @@ from choicemodels.dynamic._games._fitting._mappings import (
 )
 from choicemodels.dynamic._games._fitting._newton import Linearised, NewtonUpdate
 from choicemodels.dynamic._games._fitting._restarts import further_starts
+from choicemodels.dynamic._games._fitting._secant import SecantUpdate
 from choicemodels.dynamic._games._selection import Selection
 
 _ERRORS = ("distance", "residual", "inner_residual")
@@ -103,10 +104,11 @@ class NestedPseudoLikelihood(Method):
         found = loop.iterate(stage)
         row = loop.history[-1]
         _switch(loop, Linearised.finished)
-        if found or row["residual"] > 0.01 or row["distance"] > 0.3:
+        reach = _ROUGH if self.mapping == "epl" else 0.01
+        if found or row["residual"] > reach or row["distance"] > 30 * reach:
             return found
         # It is close, but slow where the expected derivative is far from the observed one.
-        return loop.iterate(replace(self._last_stage(plan), give_up={"residual": 0.03}))
+        return loop.iterate(replace(self._last_stage(plan), give_up={"residual": 3 * reach}))
 
     def _has_stayed(self, loop: Loop, earlier: Selection) -> bool:
         """Return whether each type's equilibrium is the one followed from the earlier fit's."""
@@ -120,6 +122,8 @@ class NestedPseudoLikelihood(Method):
         stable = mapping == "epl" or len(self.data.game.model.players) == 1
         rule = "plain" if stable and plan.update == "auto" else plan.update
         update = BeliefUpdate(rule, damps_parameters=mapping == "epl")
+        if mapping == "epl" and plan.update == "auto":
+            update = SecantUpdate()
         # A Newton step from a solve that stalled leads astray, so EPL finishes the solve first.
         retries = mapping == "epl"
         labels = {"mapping": mapping}
