@@ -1,6 +1,7 @@
 """The description of a dynamic game, and its equilibria."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -114,13 +115,18 @@ class DynamicGame(GameDescription):
         else:
             actions = checked(actions)
         board = _check_states(states, players, actions)
-        start = find_parameters(*_examples(board), features, utility, parameters)
+        start = find_parameters(
+            *_examples(board), features, utility, parameters, list(board.permanent)
+        )
         self._set(players=tuple(players), _states=dict(states), actions=_frozen(actions))
         self._set(features=features, utility=utility, available=available)
         self._set(parameter_names=tuple(start), _start=tuple(start.values()))
         self._set(discount=float(discount), symmetric=bool(symmetric))
         if symmetric:
-            self._set(_paired=Exchange(board, board.example_markets()).check_model(self))
+            exchange = Exchange(board, board.example_markets())
+            # Made-up markets may hold the wrong kind of value. The real ones are tried later.
+            with suppress(*((TypeError, IndexError) if board.permanent else ())):
+                self._set(_paired=exchange.check_model(self))
         self._set(n_states=count_states(self, board, 1, self._paired))
         self._built_by(
             "DynamicGame",

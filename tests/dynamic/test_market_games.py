@@ -11,6 +11,8 @@ from scipy.special import expit
 from sklearn.base import clone
 
 import choicemodels as cm
+from benchmarks.robustness import games as stresses
+from benchmarks.robustness._judge import draw
 from choicemodels import EMNPL
 from choicemodels.dynamic import (
     Age,
@@ -38,6 +40,17 @@ def test_kmart_and_walmart(reference_data):
     assert fit.summary().facts["Several equilibria"] == "found in no market"
     shares = fit.long_run_shares()["estimate"].xs(1, level="action")
     assert_allclose(shares, [p[:, 1].mean() for p in fit.predict_proba(X)])
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_epl_converges_where_the_rivals_effect_is_weakly_identified(
+    reference_data, monkeypatch, seed
+):
+    # Plain scoring steps cycle on these samples.
+    monkeypatch.setattr(stresses, "read", lambda name: reference_data(f"{name}.csv"))
+    attempt = draw(stresses.STRESSES[0], seed)
+    fit = attempt.estimator.set_params(checks=False).fit(attempt.X, attempt.y)
+    assert fit.converged_ and fit.loglik_ == pytest.approx(attempt.independent(), abs=1e-3)
 
 
 def _static_features(s, a, rivals, player):
@@ -143,6 +156,26 @@ def test_new_markets_are_solved_also_after_loading(tmp_path):
         assert_allclose(model.predict_proba(new), expected, atol=1e-9)
     drawn = loaded.simulate(n_units=3000, random_state=0)[0]
     assert drawn["wealth"].mean() == pytest.approx(X["wealth"].mean(), abs=0.03)
+
+
+def test_markets_work_with_types_estimated_transitions_and_resampling():
+    params = {"type_1:profit": 1.0, "type_2:profit": 0.2, "type_1:share": 0.6, "type_2:share": 0.4}
+    common = ["rival", "entry", "cost"]
+    params |= {name: PARAMS[name] for name in common}
+    options = {"n_types": 2, "common": common, "mapping": "epl", "random_state": 0, **QUIET}
+    truth = EMNPL.from_params(params, markets_game(), **options)
+    X, y = truth.simulate(markets_data()[0], n_periods=8, random_state=0)
+    fit = EMNPL(markets_game(known=False), **options).fit(X, y)
+    assert (abs(fit.params_ - pd.Series(params)) / fit.std_errors_ < 3.5).all()
+    assert_allclose(gradient_and_hessian(fit, X, y)[0], 0, atol=1e-3)
+    change = fit.forecast(X[:5], 2, params={"rival": 0}, difference=True, n_draws=3, random_state=0)
+    assert (change["std_error"] > 0).all()
+
+    X, y = EMNPL.from_params({"x": 1.0, "base": 0.5, "rival": 2.0}, STATIC).simulate(
+        static_markets(500), random_state=0
+    )
+    resampled = EMNPL(STATIC, cov_type="bootstrap", n_bootstrap=30, random_state=0).fit(X, y)
+    assert_allclose(resampled.std_errors_, EMNPL(STATIC).fit(X, y).std_errors_, rtol=0.4)
 
 
 def _uneven_features(s, a, rivals, player):

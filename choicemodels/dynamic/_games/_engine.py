@@ -257,7 +257,12 @@ class GameEngine(Engine):
             for m, weights in enumerate(self.estimator._layout.equilibrium["weights"]):
                 market[kinds == m] = rng.choice(len(weights), (kinds == m).sum(), p=weights)
 
-        simulator = MarketSimulator(equilibria, kinds, market, rng)
+        masses = []
+        if stationary and board.permanent:
+            masses = [one.stationary for one in equilibria]
+        elif stationary:
+            masses = self.estimator._long_run_masses()
+        simulator = MarketSimulator(equilibria, kinds, market, masses, rng)
         rolled, actions = simulator.roll(first or simulator.stationary(), panel)
         names = outcome_columns(board.players, self.estimator._layout.outcomes)
         y = {name: board.labels[j][actions[:, j]] for j, name in enumerate(names)}

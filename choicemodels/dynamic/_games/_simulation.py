@@ -8,21 +8,26 @@ from choicemodels.dynamic._games._equilibrium import Strategies
 from choicemodels.dynamic._games._spaces._board import LagVariable, RuleVariable, Variable
 from choicemodels.dynamic._policy._simulation import Simulator, draw_rows
 from choicemodels.dynamic._space._product import Observed
-from choicemodels.numerics._types import IntArray
+from choicemodels.numerics._types import FloatArray, IntArray
 
 
 class MarketSimulator(Simulator):
-    """Draws an action for each player. ``markets`` holds each unit's position among the markets."""
+    """Draws an action for each player.
+
+    ``markets`` holds each unit's position among the markets. ``masses`` has each type's
+    distribution of the first state given the market, if that is to be drawn.
+    """
 
     def __init__(
         self,
         equilibria: Sequence[Strategies],
         kinds: IntArray,
         markets: IntArray,
+        masses: Sequence[FloatArray],
         rng: np.random.Generator,
     ) -> None:
         super().__init__(kinds, rng)
-        self.equilibria = equilibria
+        self.masses = masses
         self.markets = markets
         self.space = space = equilibria[0].space
         self.action_shape = space.role_of.shape
@@ -32,9 +37,9 @@ class MarketSimulator(Simulator):
     def stationary(self) -> Observed:
         n_markets = self.space.markets.size
         flat = np.empty(len(self.kinds), dtype=np.int64)
-        for m, equilibrium in enumerate(self.equilibria):
+        for m, mass in enumerate(self.masses):
             # Each market's states have a mass of one, so market i takes up (i, i + 1).
-            cumulative = np.cumsum(equilibrium.stationary)
+            cumulative = np.cumsum(mass)
             cumulative *= n_markets / cumulative[-1]
             mine = self.markets[self.kinds == m]
             drawn = np.searchsorted(cumulative, mine + self.rng.random(len(mine)), side="right")
