@@ -55,7 +55,7 @@ class PopulationEffects(UserDict):
 
     @cached_property
     def data(self):
-        X, _, truth = self.generate(50_000, random_state=0, return_params=True)
+        X, _, truth = self.generate(20_000, random_state=0, return_params=True)
         model = DynamicSchmidtStrauss.from_params(truth, random_effects=True, **ROLES)
         return partial_effects(model, X)["estimate"].to_dict()
 

@@ -200,11 +200,15 @@ def shift_checks(model: BinaryModel, data: CheckData[FixedEffectsSample]) -> lis
         for outcome, by_index in zip(model._outcome_names(), by_base, strict=False):
             values = counts @ score.windows.sums(by_index[:, None] * dummies)
             total = moments.weights @ values**2
-            values -= own @ ((own.T * moments.weights) @ values)
+            explained = own @ ((own.T * moments.weights) @ values)
+            variance, df = _variance_of_sums(problem, values)
+            # The working distribution may be wrong, and estimation then need not shrink the gap.
+            # So its error is added to the variance, as it would be on new data.
+            variance += _variance_of_sums(problem, explained)[0]
+            values -= explained
             information = moments.weights @ values**2
             # A dummy that the model already has leaves nothing to test.
             new = information > 1e-6 * total + 1e-9
-            variance, df = _variance_of_sums(problem, values)
             zeros = np.zeros(len(new))
             spread = np.full(len(new), _SHIFT_THAT_MATTERS)
             totals = Totals(
