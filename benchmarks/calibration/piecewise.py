@@ -24,7 +24,9 @@ SCATTERED = {**LOCAL, "tax_rates": [0.1, 0.4], "scatter": "bunchers"}
 SCATTERED_TRUTH = {**SHAPE, "scatter_sd": 0.04}
 NOTCHED = {**LOCAL, "tax_rates": [0.2, 0.2], "notches": [0.04], "inert": True}
 NOTCHED_TRUTH = {**SHAPE, "inert_share": 0.3}
-PANEL = {"lagged": "stock_lag", "unit": "unit", "random_effects": True}
+PANEL = {"lagged": "stock_lag", "unit": "unit", "random_effects": True, "band_features": []}
+PANEL_TRUTH = {"beta[intercept]": 1.5, "beta[x]": 0.5, "sigma": 0.7, "omega": 0.8, "rho": 0.3}
+PANEL_TRUTH |= {"gamma_lower[intercept]": -1.0, "gamma_upper[intercept]": -0.7, "sigma_unit": 0.6}
 
 
 def people_in_bins(truth, options, n=20_000, random_state=None):
@@ -48,8 +50,23 @@ def missed_kink(n, seed):
     return X, y * np.exp((y == 1.5) * np.random.default_rng(seed).normal(0, 0.1, n))
 
 
-def ss_panel(n, seed, **design):
-    return make_ss(n // 5, n_periods=5, sigma_unit=0.6, random_state=seed, **design)
+def ss_panel(n, random_state=None, df=None):
+    """Simulate ``n`` rows, six for each unit, of a rule whose bands have no covariate."""
+    rng = np.random.default_rng(random_state)
+    rule = {name: value for name, value in PANEL_TRUTH.items() if name != "sigma_unit"}
+    if df is not None:
+        rule["df"] = df
+    model = SsSEM.from_params(rule, lagged="stock_lag", errors="normal" if df is None else "t")
+    effect = PANEL_TRUTH["sigma_unit"] * rng.standard_normal(n // 6)
+    # Stocks are simulated net of the unit's effect, of which the first one is independent.
+    stock = rng.normal(1.5, 0.8, len(effect)) - effect
+    periods = []
+    for _ in range(6):
+        X = pd.DataFrame({"x": rng.standard_normal(len(effect)), "stock_lag": stock})
+        stock = model.simulate(X, random_state=rng)[1].to_numpy()
+        periods.append(X.assign(stock_lag=X["stock_lag"] + effect, stock=stock + effect))
+    table = pd.concat(periods).reset_index(names="unit")
+    return table.drop(columns="stock"), table["stock"]
 
 
 DESIGNS = [
@@ -71,12 +88,7 @@ DESIGNS = [
         partial(people_in_bins, NOTCHED_TRUTH, NOTCHED),
         NOTCHED_TRUTH,
     ),
-    design(
-        "ss-panel",
-        SsSEM(**PANEL, method="mle"),
-        partial(make_ss, 200, n_periods=6, sigma_unit=0.6),
-        100,
-    ),
+    Design("ss-panel", SsSEM(**PANEL), partial(ss_panel, 1800), PANEL_TRUTH),
     design(
         "ss-free-t",
         SsSEM(lagged="stock_lag", free_adjustment=True, errors="t", method="mle"),
@@ -119,6 +131,6 @@ CHECK_STUDIES = [
         ss_panel,
         partial(ss_panel, df=2.5),
         "targets have heavy tails",
-        (300, 1500),
+        (600, 3000),
     ),
 ]

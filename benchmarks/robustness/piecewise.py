@@ -157,11 +157,11 @@ def real_prices(rng):
 
 
 STRESSES = [
-    Stress("kink-exact", exact_incomes, fits=130, n_init=3),
-    Stress("kink-real-bins", real_bins, fits=70, n_init=3),
-    Stress("kink-options", convex_options, fits=45, n_init=3),
-    Stress("kink-holes", holes, fits=45, one_maximum=False, n_init=3),
-    Stress("ss-simulated", simulated_rule, fits=55, n_init=3),
-    Stress("ss-real-firms", real_firms, fits=40, one_maximum=False, n_init=3),
-    Stress("ss-real-prices", real_prices, fits=15, one_maximum=False, n_init=3),
+    Stress("kink-exact", exact_incomes, fits=200, n_init=3),
+    Stress("kink-real-bins", real_bins, fits=35, n_init=3),
+    Stress("kink-options", convex_options, fits=35, n_init=3),
+    Stress("kink-holes", holes, fits=20, one_maximum=False, n_init=3),
+    Stress("ss-simulated", simulated_rule, fits=60, n_init=3),
+    Stress("ss-real-firms", real_firms, fits=45, one_maximum=False, n_init=3),
+    Stress("ss-real-prices", real_prices, fits=5, one_maximum=False, n_init=3),
 ]

@@ -232,7 +232,7 @@ def plot_truncation(
     matplotlib.axes.Axes
     """
     data = _Data.read(model, X, y, sample_weight)
-    tried: list[Any] = list(ranges or [data.model._truncation(), *_narrower(data)])
+    tried: list[Any] = list(ranges) if ranges else [data.model._truncation(), *_narrower(data)]
     points: list[_Point] = []
     for limits in tried:
         low, high = limits or (None, None)

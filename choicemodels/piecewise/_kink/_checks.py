@@ -45,6 +45,8 @@ def kink_checks(
     histogram = Histogram(model, parameters, data.theta, reports.take(rows), weights[rows])
     cells = [*_overall(histogram), *_around_kinks(histogram, data.theta), *_round_bins(histogram)]
     cells = [cell for cell in cells if (cell.upper > cell.lower).any()]
+    if not cells:
+        return []
     lower = np.vstack([cell.lower for cell in cells])
     upper = np.vstack([cell.upper for cell in cells])
     starts = np.cumsum([0, *(len(np.atleast_2d(cell.lower)) for cell in cells)])

@@ -137,7 +137,7 @@ class Reports:
         return max(float(np.sqrt(np.average(centred**2, weights=weights))), 1e-3)
 
 
-def is_multiple(income: FloatArray, multiple: float) -> BoolArray:
+def is_multiple(income: Amount, multiple: float) -> BoolArray:
     """Mark the incomes that are whole multiples of a number."""
     ratio = income / multiple
     return np.abs(ratio - np.round(ratio)) <= 1e-12 * np.abs(ratio)

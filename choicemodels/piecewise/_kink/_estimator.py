@@ -161,7 +161,7 @@ class KinkSEM(KinkDescription):
 
     def _search(self, problem: Problem, given: FloatArray) -> Estimate:
         estimate = super()._search(problem, given)
-        vars(self).pop("_cached_steps", None)
+        self.__dict__.pop("_cached_steps", None)
         reports = problem.sample.reports
         if not reports.binned and self.scatter is None:
             counts = [int(bunches.sum()) for bunches in reports.in_windows]

@@ -69,7 +69,7 @@ def ss_checks(data: CheckData[SsSample]) -> list[FitCheck]:
     shifts = sample.shifts_of_target(data.theta, rng)[chosen]
     change = sample.data.stock[chosen] - rows.lag
     adjusts = sample.direction[chosen] != 0
-    sizes = np.zeros(2)
+    sizes: FloatArray = np.zeros(2)
     if adjusts.any():
         sizes = weighted_quantiles(np.abs(change[adjusts]), weights[adjusts], [0.1, 0.99])
     ranks = (np.arange(_DRAWS)[:, None] + rng.random(len(chosen))) / _DRAWS

@@ -151,7 +151,7 @@ class SsSEM(SsDescription):
         if self._uses_sem():
             if (estimate := self._run_chain(problem, start)) is not None:
                 return estimate
-            vars(self).pop("mc_errors_", None)
+            self.__dict__.pop("mc_errors_", None)
             self._layout.chain_failed = True
         if self._asks_for_sem() and self._layout.chain_failed:
             # These were meant for the chain.

@@ -155,7 +155,7 @@ def maximum_in_bins(
     found = {own: _within(problem, near, ends[own], ends[own + 1], max_iter, _ROUGHLY)}
     for direction in (-1, 1):
         last = found[own] or near
-        for piece in own + direction * np.arange(1, _MOST_PIECES):
+        for piece in range(own + direction, own + direction * _MOST_PIECES, direction):
             highest = max(map(_height, found.values()))
             if not 0 <= piece <= len(corners):
                 break

@@ -145,7 +145,7 @@ class TobitSample(Sample):
         self.log_income = np.log(np.where(inside, reports.upper, 1.0))
         self.net = np.broadcast_to(reports.schedule.log_net_at(reports.upper), inside.shape)
 
-        at_kinks = [np.flatnonzero(bunches) for bunches in reports.in_windows]
+        at_kinks: list[IntArray] = [np.flatnonzero(bunches) for bunches in reports.in_windows]
         self.bunchers = np.concatenate([np.empty(0, int), *at_kinks])
         self.bunching = self._windows(at_kinks)
         self.off_kink = inside.copy()

@@ -177,7 +177,8 @@ def _read_rates(X: pd.DataFrame | None, entries: Entries, n_kinks: int) -> list[
     for (_, low), (_, high) in zip(rates, rates[1:], strict=False):
         # Rounding must not make a kink out of two equal rates.
         same = np.abs(high - low) <= ROUNDING * np.abs(low)
-        levels.append(np.where(same, levels[-1], high)[()] if np.any(same) else high)
+        merged: Amount = np.where(same, levels[-1], high)
+        levels.append(merged[()] if np.any(same) else high)
     return levels
 
 

@@ -92,7 +92,7 @@ class _Integrand:
     ) -> tuple[FloatArray, list[tuple[FloatArray, IntArray]]]:
         """Return the log integrand, and both groups' terms at each z, with the node of each."""
         total = -0.5 * nodes.z**2 - LOG_ROOT_TWO_PI
-        parts = []
+        parts: list[tuple[FloatArray, IntArray]] = []
         for adjusts, owner, excess in zip(
             (True, False), self.block.owners, self._excess, strict=True
         ):
@@ -145,7 +145,7 @@ class _Integrand:
         highest = np.where(promising, z, -np.inf).max(axis=1)
         step = np.maximum(_STEP * self.narrowest(), (highest - lowest) / _MOST_NODES)
         ends = np.rint([lowest / step - 6, highest / step + 6]).astype(np.intp)
-        nodes = _Nodes.lattice(*ends, step)
+        nodes = _Nodes.lattice(ends[0], ends[1], step)
         values = self.at(nodes)[0]
         peak = nodes.peaks(values)
         matters = values > np.repeat(peak, nodes.count) - _DEPTH
@@ -165,7 +165,7 @@ class _Integrand:
             peak = np.maximum(peak, found.max(axis=0))
             is_open &= found > peak - _DEPTH
             stride += 1 + stride // 2
-        return _Nodes.lattice(*ends, step)
+        return _Nodes.lattice(ends[0], ends[1], step)
 
 
 class EffectsSample(SsSample):
@@ -199,7 +199,7 @@ class EffectsSample(SsSample):
 
     def _integrands(self, theta: FloatArray, gradient: bool) -> list[_Integrand]:
         rule = self.movers.rule(theta)
-        stays = self.staying(rule, theta, 7 * rule.sigma_unit, 20, gradient)
+        stays = self.staying(rule, theta, 5 * rule.sigma_unit, 20, gradient)
         return [_Integrand(self, block, theta, rule, stays) for block in self._blocks]
 
     def _on_lattice(

@@ -163,8 +163,8 @@ def climb(
         curvature = numerical_curvature(derivatives, found.theta, at, scale.box)
         at = at._replace(curvature=curvature, exact=True) if np.isfinite(curvature).all() else at
     theta = scale.to_theta(found.theta)
-    path = [(scale.to_theta(point), *rest) for point, *rest in found.path]
-    natural = replace(found, theta=theta, at=scale.at_theta(at, theta), path=path)  # type: ignore[arg-type]
+    path = [(scale.to_theta(point), value, distance) for point, value, distance in found.path]
+    natural = replace(found, theta=theta, at=scale.at_theta(at, theta), path=path)
     return natural, scale.inverted & scale.box.on_bound(found.theta, 1e-9)
 
 

@@ -33,7 +33,7 @@ def default_start(problem: SsProblem, given: FloatArray, least_sigma: float) -> 
     theta = _plain_values(problem, least_sigma)
     if sample.is_plain:
         return theta
-    shifts = np.zeros(len(sample.direction))
+    shifts: FloatArray = np.zeros(len(sample.direction))
     if "sigma_unit" in positions:
         shifts = _split_variance(problem, theta)
     if "df" in positions:

@@ -169,7 +169,7 @@ class Staying:
     ) -> None:
         self._rule = rule
         self._kinds = kinds
-        self._step = rule.sigma * rule.unexplained / 8
+        self._step = rule.sigma * rule.unexplained / 6
         self._origin = span[0] - _TABLE_POINTS * self._step
         self._table = None
         length = (span[1] - span[0]) / self._step + 2 * _TABLE_POINTS

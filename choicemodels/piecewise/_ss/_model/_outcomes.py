@@ -76,6 +76,7 @@ def probabilities(rule: Rule, excess: FloatArray, bands: FloatArray) -> FloatArr
         return np.minimum(sum(w * chance for w, chance in zip(weights, each, strict=True)), 1.0)
 
     stay = inside(bands)
+    not_up: FloatArray
     if np.isinf(bands[0]).all():
         not_up = np.ones(len(stay))
     elif np.isinf(bands[1]).all():
