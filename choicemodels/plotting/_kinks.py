@@ -1,5 +1,6 @@
 """Plots for `KinkSEM`."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -70,6 +71,33 @@ class _Data:
         if (step := grid_step(upper)) is None:
             return None
         return upper.min() + step * (np.arange(round(np.ptp(upper) / step) + 2) - 0.5)
+
+    def in_own_bins(self) -> "_Data":
+        """Return the midpoints of bins as those bins, if the windows and the range allow it.
+
+        Midpoints understate the spread of incomes, the more so the narrower the range.
+        """
+        reports = self.reports
+        edges = None if reports.binned or reports.differs_by_row else self.own_edges()
+        if edges is None or reports.limits is None or self.model._model().round_numbers:
+            return self
+        windows = reports.schedule.windows(reports.window)
+        ends = np.array([*reports.limits, *(np.ravel(windows) if any(reports.window) else ())])
+        on_edges = np.isclose(ends[:, None], edges, rtol=1e-6).any(axis=1).all()
+        is_full = len(np.unique(reports.upper[reports.inside])) == len(edges) - 1
+        if not (on_edges and is_full and (any(reports.window) or self.model.scatter)):
+            return self
+        half = (edges[1] - edges[0]) / 2
+        lower = np.maximum(reports.upper - half, 0.0)
+        upper = reports.upper + half
+        for (first, last), bunches in zip(windows, reports.in_windows, strict=True):
+            if any(reports.window):
+                lower[bunches] = first
+                upper[bunches] = last
+        model = copy.copy(self.model).set_params(window=0)
+        return replace(
+            self, model=model, y=pd.DataFrame({"lower": lower, "upper": upper}, self.y.index)
+        )
 
     def quantiles(self, shares: Any, rows: BoolArray | bool = True) -> FloatArray:
         used = (self.weights > 0) & rows
@@ -223,7 +251,8 @@ def plot_truncation(
     ranges : list of pairs, optional
         The values of ``truncation`` to try. By default they keep from all to 30% of the incomes
         below the first kink and above the last, within each row's own range and on the edges of
-        the data's bins, and stop with a warning at the first that cannot be fitted.
+        the data's bins, and stop with a warning at the first that cannot be fitted. Incomes that
+        are the midpoints of bins are then refitted as those bins.
     sample_weight : array, optional
         As for `fit`.
 
@@ -233,6 +262,8 @@ def plot_truncation(
     """
     data = _Data.read(model, X, y, sample_weight)
     tried: list[Any] = list(ranges) if ranges else [data.model._truncation(), *_narrower(data)]
+    if not ranges:
+        data = data.in_own_bins()
     points: list[_Point] = []
     for limits in tried:
         low, high = limits or (None, None)

@@ -130,7 +130,7 @@ def test_midpoints_are_drawn_in_their_bins_and_show_no_drift(ax):
     plot_truncation(model, **data, ax=ax)
     ends = [label.get_text().replace(",", "").split()[::2] for label in ax.get_xticklabels()]
     assert np.isin(np.array(ends, float), edges).all()
-    assert_allclose(ax.lines[1].get_ydata(), 0.02, atol=model.std_errors_["elasticity"] / 2)
+    assert_allclose(ax.lines[1].get_ydata(), 0.02, atol=2e-5)
 
 
 def test_the_hazard_of_a_panel_allows_for_its_effects(ax):
