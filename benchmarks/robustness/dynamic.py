@@ -1,5 +1,6 @@
 """Awkward fits of single agents: Rust's buses with random cost functions, and brand panels."""
 
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -69,8 +70,11 @@ def buses(rng, distant=False, estimate_discount=False):
     discounts = (0.0, 0.5, 0.9, 0.99, 1.0) if estimate_discount else (discount,)
 
     def independent():
-        with np.errstate(all="ignore"):
-            return np.nanmax([bus_maximum(counts, matrix, increments, b)[2] for b in discounts])
+        best = -np.inf
+        for value in discounts:
+            with np.errstate(all="ignore"), suppress(ArithmeticError, np.linalg.LinAlgError):
+                best = max(best, bus_maximum(counts, matrix, increments, value)[2])
+        return best
 
     return Attempt(
         estimator, data[["bus", "month", "state"]], data["replace"], weights, independent

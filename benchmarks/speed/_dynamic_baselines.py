@@ -32,7 +32,7 @@ def bus_maximum(counts, costs, increments, beta=0.9999):
     identity = np.eye(n)
 
     def solve(theta):
-        for _ in range(100):
+        for _ in range(30):
             gap = features @ theta + moves @ values
             p = expit(gap)
             lu = lu_factor(identity - p[:, None] * moves, check_finite=False)
@@ -40,6 +40,8 @@ def bus_maximum(counts, costs, increments, beta=0.9999):
             if np.abs(residual).max() < 1e-10:
                 break
             values[:] += lu_solve(lu, residual, check_finite=False)
+        else:
+            raise ArithmeticError("The inner iteration did not converge.")
         return gap, p, features + moves @ lu_solve(lu, p[:, None] * features, check_finite=False)
 
     def objective(theta):

@@ -32,8 +32,8 @@ CASES = [
         EMNPL(bus_replacement(12, 0.5), unit="bus", time="month", estimate_discount=True),
         partial(
             make_bus_replacement,
-            200,
-            n_periods=40,
+            1000,
+            n_periods=50,
             n_states=12,
             replacement_cost=6,
             maintenance_cost=400,
@@ -53,6 +53,21 @@ CASES = [
             random_state=0,
         ),
         partial(make_entry_exit, 600, n_periods=12, n_types=2, n_grid=3, random_state=0),
+        "a_prev",
+    ),
+    case(
+        "emnpl-type-features",
+        EMNPL(
+            entry_exit(n_grid=2),
+            unit="firm",
+            time="year",
+            n_types=2,
+            common=["vp_1", "vp_2", "fc_1", "ec_1"],
+            type_features=["z3"],
+            checks=False,
+            random_state=0,
+        ),
+        partial(make_entry_exit, 500, n_periods=10, n_types=2, n_grid=2, random_state=0),
         "a_prev",
     ),
     case(

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import choicemodels as cm
+from benchmarks.robustness._judge import draw
+from benchmarks.robustness.dynamic import STRESSES
 from choicemodels import EMNPL, IdentificationWarning
 from choicemodels.datasets import make_bus_replacement
 from choicemodels.dynamic import DynamicModel, bus_replacement, entry_game, tauchen
@@ -77,6 +79,14 @@ def test_rusts_discount_factor_is_on_its_bound(reference_data):
         fit.value_function()
 
 
+def test_the_higher_of_two_peaks_is_found(reference_data):
+    reference_data("rust_bus.csv")
+    attempt = draw(next(stress for stress in STRESSES if stress.name == "emnpl-discount"), 3)
+    fit = attempt.estimator.fit(attempt.X, attempt.y, attempt.sample_weight)
+    assert fit.loglik_ > fit.starts_["loglik"].iloc[0] + 0.05
+    assert fit.loglik_ == pytest.approx(attempt.independent(), abs=1e-3)
+
+
 def test_a_weakly_identified_discount_factor_is_reported():
     X, y = make_bus_replacement(
         40,
@@ -104,4 +114,4 @@ def test_without_a_state_that_choices_move_it_is_not_identified():
 
 def test_games_refuse_it():
     with pytest.raises(ValueError, match="estimate_discount is for a single agent"):
-        EMNPL.from_params({}, entry_game(2, [1, 2], np.eye(2)), estimate_discount=True)
+        EMNPL.from_params({}, entry_game(["a", "b"], [1, 2], np.eye(2)), estimate_discount=True)

@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import choicemodels as cm
+from benchmarks.robustness.dynamic import brand_panel
 from choicemodels import EMNPL, IdentificationWarning
 from choicemodels.core._starts import WarmStart
-from choicemodels.dynamic import DynamicModel, Renewal
+from choicemodels.dynamic import DynamicModel, Renewal, brand_choice
 from tests.dynamic import buses, dense
 from tests.dynamic.dense import MIXTURE, PANEL, TWO_TYPES
 
@@ -134,3 +135,12 @@ def test_types_never_fit_worse_than_one_type():
     for options in ({"max_iter": 8}, {"start": {"type_1:profit": 50, "type_2:profit": -50}}):
         fit = EMNPL(dense.entry(), **PANEL, n_types=2, random_state=0, **options).fit(X, y)
         assert fit.loglik_ >= one.loglik_ - 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::choicemodels.IdentificationWarning")
+def test_the_default_start_finds_the_best_of_four_types():
+    """There is a lower maximum at -1717.61."""
+    X, y, brands = brand_panel("Cracker")
+    options = {"unit": "id", "time": "trip", "common": ["loyalty"], "checks": False}
+    fit = EMNPL(brand_choice(brands, n_grid=2), n_types=4, random_state=0, **options).fit(X, y)
+    assert fit.converged_ and fit.loglik_ == pytest.approx(-1716.23, abs=0.01)

@@ -3,12 +3,14 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from choicemodels.core._covariance import NotAMaximumError, invert
 from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.core._parallel import progress, run_tasks, spawn_seeds
 from choicemodels.core._starts import (
@@ -33,6 +35,8 @@ from choicemodels.numerics._types import FloatArray
 _N_TRIAL_ITERATIONS = 4
 _N_ROUGH_ITERATIONS = 8
 _ROUGH_TOL = 0.01
+# With a standard error below this, a discount factor needs no second start.
+_PRECISE = 0.05
 
 
 @dataclass(frozen=True)
@@ -305,7 +309,11 @@ def search(
     best, ranking = runs.best()
     if plan.is_refit:
         return best, ranking
-    if further := [_Start(init, plain, init) for init in method.further_inits(plain, best)]:
+    further = [_Start(init, plain, init) for init in method.further_inits(plain, best)]
+    for discount in _other_discounts(plain, best):
+        other = replace(plain, discount=discount)
+        further.append(_Start(f"discount={discount:g}", other, method.inits(other, "auto", 1)[0]))
+    if further:
         runs.run(further, spawn_seeds(seeds[0], len(further)))
         best, ranking = runs.best()
     if (constant := _with_constant_shares(method, plain, seeds[0])) is not None:
@@ -330,6 +338,21 @@ def _with_constant_shares(method: Method, plan: Plan, seed: int) -> FloatArray |
     nested = replace(plan, given=given, free=plan.free & ~np.isin(np.arange(len(given)), slopes))
     outcome = _try_start(method, nested, method.inits(nested, "auto", 1)[0], seed, 0)
     return outcome.theta if isinstance(outcome, Outcome) else None
+
+
+def _other_discounts(plan: Plan, best: Outcome) -> list[float]:
+    """Return more starts for a discount factor that is imprecise or on a bound.
+
+    The likelihood may then have a second peak, often at the other bound.
+    """
+    if not (plan.types.estimates_discount and plan.free[-1]):
+        return []
+    if best.verdict.converged and 0 < best.theta[-1] < 1:
+        curvature = best.found.at.curvature
+        with suppress(NotAMaximumError):
+            if invert(curvature, best.mixture.directions(curvature)[0])[-1, -1] < _PRECISE**2:
+                return []
+    return [value for value in (0.0, 0.9, 0.9999) if abs(value - plan.discount) > 0.005]
 
 
 def _one_type_within_reach(

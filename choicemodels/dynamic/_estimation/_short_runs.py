@@ -26,7 +26,6 @@ _MOST_PRODUCTS = 2e7
 _SAME = 0.03
 # The prior information that keeps a type finite. Some of the best maxima have extreme types.
 _PULL = 0.002
-_N_ROUNDS = 4
 _N_PARENTS = 4
 
 
@@ -150,11 +149,11 @@ class ShortRuns:
         """Start a run from each of some groupings of the units."""
         return self.advance(np.tile(self.alike, (len(posteriors), 1)), np.array(posteriors), 7, 2)
 
-    def search(self, grouper: Grouper, n_runs: int, n_kept: int) -> Runs:
-        """Return the best distinct maxima from about ``n_runs`` runs in each round."""
+    def search(self, grouper: Grouper, n_runs: int, n_rounds: int, n_kept: int) -> Runs:
+        """Return the best distinct maxima from ``n_runs`` runs, and as many in each later round."""
         kinds = ["kmeans" if k < 2 else "random" for k in range(n_runs)]
         best = self._best(self.from_groupings([grouper.partition(how) for how in kinds]), n_kept)
-        for _ in range(_N_ROUNDS):
+        for _ in range(n_rounds):
             parents = best.take(np.arange(n_runs) % min(len(best.value), _N_PARENTS))
             for theta, posterior in zip(parents.theta, parents.posterior, strict=True):
                 self._mutate(theta, posterior, grouper)

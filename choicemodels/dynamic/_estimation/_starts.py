@@ -134,8 +134,10 @@ def _after_short_runs(
     if first.init == "random":
         runs = short.from_groupings([grouper.partition("random")])
         return short.starts(short.advance(runs.theta, runs.posterior, 10))
-    # Two types have few maxima, and each further type multiplies them.
-    n_runs = min(4 * (mixture.types.n - 1) ** 2, 5 * n_groupings)
-    runs = short.search(grouper, n_runs, min(mixture.types.n, _MOST_GUESSES))
+    # Two types have few maxima. Each further type multiplies them, and makes a round cost more.
+    n_types = mixture.types.n
+    n_runs = min(4 * (n_types - 1) ** 2, 5 * n_groupings)
+    n_rounds = min(2 * n_types - 1, max(28 // n_types, 3))
+    runs = short.search(grouper, n_runs, n_rounds, min(n_types, _MOST_GUESSES))
     close = runs.value >= runs.value[0] - _CLOSE * np.sqrt(abs(runs.value[0]))
     return short.starts(runs.take(close))
