@@ -17,6 +17,7 @@ _BLOCK = 2**15
 _MERGED = 36
 # Factors of one size up to this go through a kernel that is compiled for that size.
 _UNROLLED = 10
+_WORTH_COMPILING = 2_500
 
 
 @kernel(fastmath={"contract"})
@@ -59,7 +60,7 @@ class Kronecker:
         self.size = math.prod(f.shape[0] for f in self.factors)
         self._stages = stages = list(self.factors)
         sizes = {f.shape[0] if _dense(f) else np.inf for f in stages}
-        uniform = len(sizes) == 1 and sizes.pop() <= _UNROLLED and self.size > 1000
+        uniform = len(sizes) == 1 and sizes.pop() <= _UNROLLED and self.size > _WORTH_COMPILING
         self._uniform = np.reshape(stages, (len(stages), -1)) if uniform else None
         while (
             len(stages) > 1

@@ -47,6 +47,12 @@ def test_the_likelihood_never_falls_from_a_distant_start(rust, start):
     assert np.diff(path).min() > -1e-2
 
 
+def test_steps_are_taken_back_in_a_model_too_large_for_snapshots(rust, monkeypatch):
+    monkeypatch.setattr("choicemodels.dynamic._agent._stationary.THREADED", 0)
+    fit = buses.fit(rust, [1, 2, 3], mixed)
+    assert fit.converged_ and fit.loglik_ == pytest.approx(-131.4115, abs=1e-4)
+
+
 def test_a_start_that_loses_is_named(rust):
     fit = buses.fit(rust, [4], buses.linear, start={"replace": 1e9, "cost": -1e9}, max_iter=9)
     assert fit.converged_ and list(fit.starts_["origin"]) == ["start=", "default"]

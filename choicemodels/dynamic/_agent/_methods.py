@@ -4,6 +4,8 @@ The derivative of the policy iteration in the probabilities is zero at its fixed
 (Aguirregabiria and Mira 2002), so the limit of the iteration maximises the likelihood itself.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from choicemodels.core._inner_solver import InnerSolver
@@ -34,6 +36,8 @@ class AgentMethod(Method):
         plan = loop.plan
         limits = {"distance": plan.tol, "inner_residual": plan.tol}
         stage = Stage(ParameterUpdate(plan.update), limits, plan.max_iter, retry_stalls=True)
+        if loop.equations[0].is_large:
+            stage = replace(stage, inner_tol=plan.accuracy)
         converged = loop.iterate(stage)
         if not converged:
             # The last M-step counts, so that ``max_iter=K`` is the K-step estimator.

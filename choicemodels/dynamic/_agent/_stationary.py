@@ -174,6 +174,8 @@ class StationaryEquations(Equations):
 
     def polish(self, tol: float) -> float:
         """Solve for the values and their derivatives fully, and return the residual."""
+        if not np.isfinite(self.x).all():
+            self.x = np.zeros(self.x.shape)
         results = self.solve_bellman(lambda problem, x: solve_fully(problem, x, tol))
         return max(found.after for found in results)
 

@@ -180,15 +180,19 @@ class Loop:
         self.is_solved = False
 
     def position(self) -> Position:
-        """Return a snapshot."""
-        equations = [copy.copy(own) for own in self.equations]
+        """Return a snapshot. It leaves out large equations that are only a warm start."""
+        worth_keeping = self.is_solved or not self.equations[0].is_large
+        equations = [copy.copy(own) for own in self.equations] if worth_keeping else []
         last = (list(self.linear_values), self.found, self.distance, self.inner_residual)
         return Position(self.theta, equations, *last, self.is_solved)
 
     def return_to(self, position: Position) -> None:
         """Go back to a snapshot."""
-        self.theta = position.theta
-        self.equations = [copy.copy(own) for own in position.equations]
+        if position.equations:
+            self.theta = position.theta
+            self.equations = [copy.copy(own) for own in position.equations]
+        else:
+            self.take(Step(position.theta))
         self.linear_values = list(position.linear_values)
         self.found = position.found
         self.distance = position.distance

@@ -32,7 +32,7 @@ _TILT = 1e-3
 _MOST_WORK = 5e7
 _N_COMBINATIONS = 400
 # The numbers held at once while the sources are worked through.
-_BATCH = 4e6
+_BATCH = 1.5e7
 
 
 @dataclass(frozen=True)
