@@ -11,6 +11,7 @@ from numba.core import event
 
 import choicemodels as cm
 from choicemodels import plotting
+from choicemodels._precompile import compile_kernels
 from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.datasets import load_danish_couples
 
@@ -113,5 +114,11 @@ def _main() -> None:
 
 
 if __name__ == "__main__":
-    argparse.ArgumentParser(prog="python -m choicemodels", description=__doc__).parse_args()
-    _main()
+    parser = argparse.ArgumentParser(prog="python -m choicemodels", description=__doc__)
+    parser.add_argument(
+        "--compile", action="store_true", help="fill the cache of compiled kernels, and stop"
+    )
+    if parser.parse_args().compile:
+        compile_kernels()
+    else:
+        _main()

@@ -14,7 +14,7 @@ from choicemodels.binary._model._cells import draw_cells, outcomes_of, possible_
 from choicemodels.binary._model._simulate import roll_forward
 from choicemodels.binary._model._treatment import Treatment
 from choicemodels.core import estimator
-from choicemodels.core._missing import kept, pad_rows
+from choicemodels.core._missing import kept, nan_where_missing, pad_rows
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.numerics._types import FloatArray, IntArray
 
@@ -111,6 +111,7 @@ class BinaryPredictor(BinaryModel):
         best = self.predict_proba(X, effects=effects).argmax(axis=1)
         return self.classes_[best]
 
+    @nan_where_missing
     def decision_function(self, X: Any, *, effects: Any = None) -> FloatArray:
         """Return the log odds of each outcome alone, by which ``scoring="roc_auc"`` ranks the rows.
 

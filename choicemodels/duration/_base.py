@@ -11,6 +11,7 @@ import pandas as pd
 from choicemodels.core import StructuralEstimator, _frames, estimator
 from choicemodels.core._checks import check_number
 from choicemodels.core._fit_checks import CheckData, FitCheck
+from choicemodels.core._missing import nan_where_missing
 from choicemodels.core._parallel import simulation_generator
 from choicemodels.core._state import Layout
 from choicemodels.duration import _outcomes, _recording
@@ -183,6 +184,7 @@ class PairedDurationEstimator(StructuralEstimator):
         """
         return self._distribution(self._read_X(X)).order()
 
+    @nan_where_missing
     def tie_probability(self, X: Any) -> FloatArray:
         """Return the probability that both spells end at the same instant.
 
@@ -199,6 +201,7 @@ class PairedDurationEstimator(StructuralEstimator):
         """
         return self.predict_proba(X)[:, 1]
 
+    @nan_where_missing
     def joint_survival(self, X: Any, time_1: Any, time_2: Any) -> FloatArray:
         """Return the joint survivor function, ``P(T1 > time_1, T2 > time_2)``.
 
@@ -218,6 +221,7 @@ class PairedDurationEstimator(StructuralEstimator):
         values = self._distribution(frame).survivor(first, second)
         return values if np.ndim(time_1) or np.ndim(time_2) else values[:, 0]
 
+    @nan_where_missing
     def marginal_survival(self, X: Any, times: Any) -> FloatArray:
         """Return each spouse's survivor function, ``P(T1 > t)`` and ``P(T2 > t)``.
 

@@ -8,6 +8,7 @@ from choicemodels.core._checks import check_number
 from choicemodels.numerics._types import FloatArray
 from choicemodels.plotting._axes import get_axes
 from choicemodels.plotting._couples import Couples
+from choicemodels.plotting._inputs import on_complete_rows
 
 
 def _compare(
@@ -38,6 +39,7 @@ def _compare_densities(ax: Any, couples: Couples, k: int, bins: int) -> Any:
     return ax
 
 
+@on_complete_rows
 def plot_retirement_times(
     model: Any,
     X: Any,
@@ -98,6 +100,7 @@ def plot_retirement_times(
     return ax
 
 
+@on_complete_rows
 def plot_retirement_gap(
     model: Any,
     X: Any,
@@ -160,6 +163,7 @@ def plot_retirement_gap(
     return ax
 
 
+@on_complete_rows
 def plot_kaplan_meier(
     model: Any, X: Any, y: Any, *, ax: Any = None, sample_weight: Any = None
 ) -> Any:

@@ -13,7 +13,7 @@ from choicemodels.duration._outcomes import Durations, has_bounds, snap
 from choicemodels.duration._turnbull import turnbull
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.plotting._axes import get_axes
-from choicemodels.plotting._inputs import row_weights
+from choicemodels.plotting._inputs import on_complete_rows, row_weights
 from choicemodels.workflow._unwrap import unwrap
 
 # The band's width is computed on at most this many couples.
@@ -152,6 +152,7 @@ def hazard_table(
     return result[result["at_risk"] > 0]
 
 
+@on_complete_rows
 def plot_hazards(
     model: Any,
     X: Any,

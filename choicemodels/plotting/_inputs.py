@@ -8,7 +8,7 @@ import numpy as np
 
 from choicemodels.core._weights import read_row_weights, weight_column
 from choicemodels.numerics._types import FloatArray
-from choicemodels.workflow._unwrap import take, template, unwrap
+from choicemodels.workflow._unwrap import take, unwrap
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,7 +33,7 @@ def on_complete_rows(plot: F) -> F:
 
     @functools.wraps(plot)
     def wrapped(model: Any, X: Any, y: Any = None, *args: Any, **options: Any) -> Any:
-        if y is None or getattr(template(model)[0], "missing", None) != "drop":
+        if y is None or not _drops_rows(model):
             return plot(model, X, y, *args, **options)
         inner, seen = unwrap(model, X)
         frame, outcomes = inner._read_data(seen, y)
@@ -44,3 +44,10 @@ def on_complete_rows(plot: F) -> F:
         return plot(model, take(X, rows), take(y, rows), *args, **options)
 
     return cast(F, wrapped)
+
+
+def _drops_rows(model: Any) -> bool:
+    try:
+        return unwrap(model)[0].missing == "drop"
+    except ValueError:  # The plot itself says what it needs.
+        return False

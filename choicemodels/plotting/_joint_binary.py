@@ -9,9 +9,10 @@ from choicemodels.core import numeric
 from choicemodels.core._checks import check_number
 from choicemodels.plotting._axes import get_axes
 from choicemodels.plotting._bins import equal_groups, group_means
-from choicemodels.plotting._inputs import row_weights, unwrap_as
+from choicemodels.plotting._inputs import on_complete_rows, row_weights, unwrap_as
 
 
+@on_complete_rows
 def plot_joint_outcomes(
     model: Any,
     X: Any,

@@ -8,7 +8,7 @@ from choicemodels.core._checks import check_number
 from choicemodels.core._missing import kept
 from choicemodels.numerics._types import FloatArray
 from choicemodels.plotting._axes import get_axes
-from choicemodels.plotting._inputs import unwrap_as
+from choicemodels.plotting._inputs import on_complete_rows, unwrap_as
 from choicemodels.tenure import FirstPassageTenure, TenureWageFGNLS
 from choicemodels.tenure._jobs._hazard import Spells
 from choicemodels.tenure._jobs._lengths import Lengths
@@ -57,6 +57,7 @@ def _leaving(seen: Separations, lengths: Lengths, bins: int) -> _Rates:
     return _Rates(*(np.bincount(band, v).astype(float) for v in columns))
 
 
+@on_complete_rows
 def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 15) -> Any:
     """Compare the rate at which jobs end, by tenure, in the data and in the model.
 
@@ -119,6 +120,7 @@ def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 1
     return ax
 
 
+@on_complete_rows
 def plot_wage_growth(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 8) -> Any:
     """Compare mean wage changes in the data and in the model, for stayers and for movers.
 
@@ -162,6 +164,7 @@ def plot_wage_growth(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 
     return ax
 
 
+@on_complete_rows
 def plot_tenure_profile(
     model: Any, X: Any, y: Any = None, *, ax: Any = None, max_tenure: float = 20.0
 ) -> Any:

@@ -13,6 +13,7 @@ from choicemodels.core._checks import check_memory, check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._fit_checks import CheckData, FitCheck
 from choicemodels.core._frames import get_column
+from choicemodels.core._missing import nan_where_missing
 from choicemodels.core._panel import factorize
 from choicemodels.core._parallel import as_generator, simulation_generator
 from choicemodels.core._problem import Estimate
@@ -275,6 +276,7 @@ class FirstPassageTenure(StructuralEstimator):
         frame = self._read_X(X)
         return self._lengths(frame, given_entry=True).outlasted_by(np.full(len(frame), 0.5))
 
+    @nan_where_missing
     def survival(self, X: Any, times: ArrayLike) -> FloatArray:
         """Return the probability that a new job lasts beyond each of ``times``.
 
@@ -293,6 +295,7 @@ class FirstPassageTenure(StructuralEstimator):
         tenures = read_times(times, "times", allow_infinite=True)
         return np.minimum(np.exp(self._curves(X, tenures).log_survivor(tenures)), 1.0)
 
+    @nan_where_missing
     def hazard(self, X: Any, times: ArrayLike) -> FloatArray:
         """Return the rate at which jobs end, among those that have lasted to each of ``times``.
 
@@ -311,6 +314,7 @@ class FirstPassageTenure(StructuralEstimator):
         tenures = read_times(times, "times")
         return self._curves(X, tenures).hazard(tenures)
 
+    @nan_where_missing
     def never_ending_share(self, X: Any) -> FloatArray:
         """Return the share of new jobs that never end.
 
