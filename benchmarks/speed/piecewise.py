@@ -103,7 +103,7 @@ def bins(table, **arguments):
 
 
 def plain_bins(scale):
-    """The same likelihood by Gauss-Legendre, climbed by BFGS with numerical derivatives."""
+    """The same likelihood by Gauss-Legendre, climbed by L-BFGS-B with numerical derivatives."""
     table = read("bins_diffuse")
     edges = np.log(np.r_[table["lower"], table["upper"].iloc[-1]])
     nodes, weights = leggauss(8)
@@ -123,7 +123,9 @@ def plain_bins(scale):
         chances += mass(below[-1], above[0]) * np.diff(ndtr((edges - kink) / sd))
         return -table["count"].to_numpy() @ np.log(chances / chances.sum()) / 1e4
 
-    return lambda: minimize(loss, [0.1, 0, 0, 0.03], jac="3-point", options={"gtol": 1e-7}).x
+    bounds = [(0, 2), (-3, 3), (-3, 3), (0.003, 0.1)]
+    options = {"jac": "3-point", "bounds": bounds, "tol": 1e-13}
+    return lambda: minimize(loss, [0.1, 0, 0, 0.03], method="L-BFGS-B", **options).x
 
 
 NOTCH = {"kinks": [1.0], "tax_rates": [0.2, 0.2], "notches": [0.04], "inert": True}
@@ -218,7 +220,7 @@ BENCHMARKS = [
         bins(lambda: read("bins_diffuse"), **DIFFUSE, scatter="bunchers"),
         seconds=0.1,
         baseline=plain_bins,
-        baseline_name="NumPy and BFGS, without standard errors or checks",
+        baseline_name="NumPy and L-BFGS-B, without standard errors or checks",
         agree=agree,
         scalable=False,
     ),

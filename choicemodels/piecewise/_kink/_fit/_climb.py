@@ -20,6 +20,8 @@ GeneralProblem = Problem[GeneralSample]
 
 _PLAIN_STEPS = 15
 _PROFILE_STEPS = 30
+# Within this many standard errors, the noise of differences can keep Newton's method from stopping.
+_DIFFERENCING_FLOOR = 1e-4
 
 
 def holding_elasticity(problem: GeneralProblem) -> Box:
@@ -45,7 +47,10 @@ def climb(
     theta = _along_profile(problem, found, box)
     # What the profile has not settled, a few more steps will finish or none will.
     rest = _newton(problem, theta, box, min(max_iter - _PLAIN_STEPS, max_iter // 10), tol)
-    return found if rest is None else replace(rest, path=found.path + rest.path)
+    if rest is None:
+        return found
+    settled = rest.converged or rest.distance <= _DIFFERENCING_FLOOR
+    return replace(rest, converged=settled, path=found.path + rest.path)
 
 
 def _newton(
