@@ -82,6 +82,7 @@ class Autoregression(Chain):
         # A column that never changes gets a negligible shock, so that its grid is one point.
         constant = np.ptp(np.vstack([moves.before, moves.after]), axis=0) == 0
         before[:, constant] = after[:, constant] = 0.0
+        # Independent AR(1)s keep only the diagonals of the least-squares equations.
         keep = np.eye(len(constant)) if self.process == "ar" else 1.0
         scale = np.sqrt(w @ before**2)
         scale[scale == 0] = 1.0
@@ -143,6 +144,7 @@ def matched_distribution(mean: FloatArray, variance: float, n: int) -> FloatArra
     binomial = comb(n - 1, points) * p**points * (1 - p) ** (n - 1 - points)
     least = fraction * (1 - fraction)
     most = mean * (1 - p)
+    # The mixture's variance is linear in the binomial's weight.
     weight = np.clip((variance - least) / np.maximum(most - least, 1e-12), 0.0, 1.0)
     return weight * binomial + (1 - weight) * neighbours
 
@@ -186,7 +188,10 @@ class GaussianAxis(Axis):
         d = len(names)
         self.size = n**d
         self._shape = (n,) * d
-        self.intercept, self.coefficients, covariance = (process[key] for key in _PARTS)
+        self.intercept = process["intercept"]
+        self.coefficients = process["coefficients"]
+        covariance = process["covariance"]
+        # Whiten the shocks, and then rotate so that the slopes are block triangular.
         self._root = np.linalg.cholesky(covariance)
         inverse = linalg.solve_triangular(self._root, np.eye(d), lower=True)
         slopes = inverse @ self.coefficients @ self._root
@@ -204,6 +209,7 @@ class GaussianAxis(Axis):
         self._factors = self._discretise(slopes * step / step[:, None], 1 / step**2)
 
     def _discretise(self, slopes: FloatArray, variances: FloatArray) -> list[Any]:
+        """Return the factors of the transition, given the process in steps of the grid."""
         n = self.n
         d = len(slopes)
         middle = (self.n - 1) / 2
@@ -213,9 +219,10 @@ class GaussianAxis(Axis):
         tables = []
         first = 0
         while first < d:
+            # A complex pair of roots ties two coordinates, which then share one table.
             width = 2 if first + 1 < d and slopes[first + 1, first] != 0 else 1
             now = np.indices((n,) * (d - first)).reshape(d - first, n**width, -1) - middle
-            table = np.ones((*now.shape[1:], 1))
+            table: FloatArray = np.ones((*now.shape[1:], 1))
             for i in range(first, first + width):
                 mean = middle + np.tensordot(slopes[i, first:], now, 1)
                 moves = matched_distribution(mean, variances[i], n)
@@ -241,6 +248,7 @@ class GaussianAxis(Axis):
         outside = ((position < -1e-9) | (position > top + 1e-9)).any(axis=1)
         position = np.clip(position, 0, top)
         base = np.minimum(position.astype(np.int64), top - 1)
+        # From the base corner, step along each axis in the order of falling fractions.
         order = np.argsort(base - position, axis=1, kind="stable")
         fractions = np.take_along_axis(position - base, order, axis=1)
         strides = self.n ** np.arange(len(self.names) - 1, -1, -1)

@@ -196,7 +196,7 @@ def find_parameters(
     failures = []
     for choice in itertools.islice(kinds, _MOST_GUESSES):
         pairs = zip(permanent, choice, strict=True)
-        guess = {name: np.array([0, 1]).astype(kind) for name, kind in pairs}
+        guess: dict[str, np.ndarray] = {name: np.array([0, 1]).astype(kind) for name, kind in pairs}
         try:
             return _try_functions(example | guess, calls, features, utility, given)
         except (TypeError, IndexError) as error:

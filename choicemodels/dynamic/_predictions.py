@@ -27,10 +27,6 @@ class PredictionMixin(StructuralEstimator):
     def _engine(self) -> Engine:
         """The part that depends on the kind of model."""
 
-    def _require_values(self) -> FloatArray:
-        """Return the parameters; raise if the model was neither fitted nor given values."""
-        return self._theta
-
     def _by_unit(self, sample: MixtureSample, posterior: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(posterior.T, sample.panel.ids, self._engine.types.labels)
 
@@ -131,9 +127,14 @@ class PredictionMixin(StructuralEstimator):
             stationary = True
         else:
             frame = self._read_X(X)
-        if X is None or n_periods is not None:
-            frame = self._periods(frame, n_periods or 1, new=X is None)
-        return self._engine.simulate(frame, simulation_generator(random_state), stationary)
+        rng = simulation_generator(random_state)
+        if X is not None and n_periods is None:
+            return self._engine.simulate(frame, rng, stationary)
+        frame = self._periods(frame, n_periods or 1, new=X is None)
+        states, actions = self._engine.simulate(frame, rng, stationary)
+        if len(states) < len(frame):  # Some units left.
+            return states.reset_index(drop=True), actions.reset_index(drop=True)
+        return states, actions
 
     def _periods(self, frame: pd.DataFrame, n_periods: int, *, new: bool) -> pd.DataFrame:
         """Repeat each unit's first row for a number of periods."""

@@ -76,13 +76,14 @@ def plot_forecast(
         path = baseline + _lines(table["estimate"], actions, players)
 
     ax = get_axes(ax)
+    alone = path.shape[1] == 1
     for j, name in enumerate(path):
         colour = f"C{j}"
-        prefix = f"{name}: " if path.shape[1] > 1 else ""
-        style = "--" if changes else "-"
-        ax.plot(baseline.index, baseline[name], style, color=colour, label=f"{prefix}baseline")
         if changes:
-            ax.plot(path.index, path[name], color=colour, label=f"{prefix}with the change")
+            label = "baseline" if alone else None
+            ax.plot(baseline.index, baseline[name], "--", color=colour, label=label)
+        label = "with the change" if changes and alone else name
+        ax.plot(path.index, path[name], color=colour, label=label)
         if n_draws:
             half = 1.96 * _lines(table["std_error"], actions, players)[name]
             ends = (path[name] - half, path[name] + half)
@@ -92,11 +93,12 @@ def plot_forecast(
     if outcome is not None:
         ax.set_ylabel("Mean outcome")
     else:
-        ax.set_ylabel("Share" if path.shape[1] > 1 else f"Share choosing {path.columns[0]}")
+        ax.set_ylabel(f"Share choosing {path.columns[0]}" if alone else "Share")
     ax.set_xlabel("Period")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    columns = min(max(2, path.shape[1]), 3)
-    ax.legend(frameon=False, ncols=columns, loc="lower left", bbox_to_anchor=(0, 1))
+    if changes or not alone:
+        title = "dashed: baseline; full: with the change" if changes and not alone else None
+        ax.legend(title=title, frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 

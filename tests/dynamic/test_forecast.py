@@ -182,6 +182,16 @@ def test_a_life_cycles_welfare_is_averaged_over_rows():
         world().compensating_variation(X, over="long_run", **TAX)
 
 
+def test_incomplete_rows_are_left_out_if_the_model_drops_them():
+    X, y = world().simulate(people(30), n_periods=3, random_state=0)
+    lenient = EMNPL.from_params(TRUTH, world().model, missing="drop", **ROLES)
+    holed = X.assign(ability=X["ability"].mask(X["id"] == 4))
+    complete = X["id"] != 4
+    assert_allclose(lenient.forecast(holed, 2), world().forecast(X[complete], 2))
+    expected = world().compensating_variation(X[complete], y[complete], **TAX)
+    assert_allclose(lenient.compensating_variation(holed, y, **TAX), expected)
+
+
 def graduates(college):
     """One in ten has been to college, which never changes."""
 

@@ -176,7 +176,7 @@ class LifeCycleEngine(Engine):
                 "with each unit's first state, and leave stationary=False."
             )
         theta = self.estimator._theta
-        block = np.zeros(len(X), np.int64)
+        block: IntArray = np.zeros(len(X), np.int64)
         if variables.permanent and all(name in X for name in variables.permanent):
             permanent = {name: state._read(X, name) for name, state in variables.permanent.items()}
             block, blocks = distinct_rows(permanent, len(X))

@@ -180,7 +180,7 @@ class LifeEquations(Equations):
         """Carry the residuals forward, and return what arrives in each state, undiscounted."""
         solution = self.solution
         layers = self.data.graph.layers
-        inflows = [np.zeros(layer.size) for layer in layers]
+        inflows: list[FloatArray] = [np.zeros(layer.size) for layer in layers]
         for i, layer in enumerate(layers):
             if layer.following is None:
                 continue

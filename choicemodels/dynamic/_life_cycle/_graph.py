@@ -161,7 +161,7 @@ class Graph(Space):
         return node * numbering.n_points + point
 
     def _key(self, age: IntArray | int, node: IntArray) -> IntArray:
-        return node * self.numbering.n_ages + age
+        return np.asarray(node * self.numbering.n_ages + age)
 
     @cached_property
     def _node_keys(self) -> tuple[IntArray, IntArray]:

@@ -40,14 +40,16 @@ class LifeSample(MixtureSample):
         for name, values in self.rows.permanent.items():
             require_constant(X, name, values, panel)
         self._require_no_return(variables)
-        if (name := variables.lag_name) is not None:
-            lag = variables.digit(self.rows.code, name)[panel.order]
-            panel.check_lag(_frames.get_column(X, name), lag, self.action[panel.order])
-        if (name := variables.age_name) is not None:
+        if variables.lag_name is not None:
+            lag = variables.digit(self.rows.code, variables.lag_name)[panel.order]
+            panel.check_lag(
+                _frames.get_column(X, variables.lag_name), lag, self.action[panel.order]
+            )
+        if variables.age_name is not None:
             fault = "is an Age, but does not rise from the unit's row before"
             remedy = "Build it from the first age and the periods since, and check unit= and time=."
             rises = self._within_units(lambda before, after: after > before, self.rows.age)
-            _frames.require(_frames.get_column(X, name), rises, fault, remedy)
+            _frames.require(_frames.get_column(X, variables.age_name), rises, fault, remedy)
         self.n_clipped = {
             name: state._n_clipped(X, name)
             for name, state in variables.moved.items()

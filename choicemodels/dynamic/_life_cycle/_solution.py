@@ -197,14 +197,14 @@ class Solution:
     def slopes(self, theta: FloatArray) -> Iterator[Slopes]:
         """Yield the derivatives in one type's parameters, from the last layer to the first."""
         payoff = split_discount(self.graph, theta)[0]
-        slopes = np.empty((0, len(theta)))
+        slopes: FloatArray = np.empty((0, len(theta)))
         for i, layer in reversed(list(enumerate(self.graph.layers))):
             transition = layer.transition
             features = layer.payoffs.features(payoff)
             p = self.p[i]
             recurs = layer.following == i
             if recurs or layer.following is None:
-                following = np.zeros((transition.n_next, len(theta)))
+                following: FloatArray = np.zeros((transition.n_next, len(theta)))
             else:
                 following = slopes
             slopes = features.average(p, transition, following, self.discount)

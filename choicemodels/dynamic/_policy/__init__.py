@@ -1,5 +1,6 @@
-"""Counterfactuals and simulation, for any model that offers an `Economy` and a `Simulator`.
+"""What a fitted model implies: counterfactuals, forecasts and simulations.
 
-``_counterfactuals`` has the estimator's methods, ``_scenario`` the change, ``_statistics`` what is
-computed from the solutions, and ``_draws`` its standard errors.
+``_economy`` says what a model must offer, ``_scenario`` describes a change, and ``_population`` and
+``_long_run`` say whom a result is about. ``_counterfactuals``, ``_forecast`` and ``_welfare`` hold
+the public methods, on the base of ``_statistics``. ``_draws`` gives their standard errors.
 """

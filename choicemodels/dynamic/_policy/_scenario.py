@@ -60,6 +60,8 @@ class Scenario:
             if (change := self.params.get(own, self.params.get(types.names[k]))) is not None:
                 value = change(rows[m, k]) if callable(change) else change
                 check_number(f"The new value of {own}", value)
+                if k >= types.n_payoffs and not 0 <= value <= 1:
+                    raise ValueError(f"The new discount factor {value:g} must be from 0 to 1.")
                 rows[m, k] = value
         return rows
 

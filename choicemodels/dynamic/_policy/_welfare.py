@@ -15,9 +15,10 @@ from scipy import sparse
 
 from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
+from choicemodels.core._missing import complete_rows, kept
 from choicemodels.core._panel import factorize, per_unit
 from choicemodels.core._warnings import warn
-from choicemodels.core._weights import read_weights, unit_weights
+from choicemodels.core._weights import check_weights, unit_weights, weight_column
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.dynamic._policy import _long_run
 from choicemodels.dynamic._policy._counterfactuals import CounterfactualMixin, within
@@ -259,22 +260,28 @@ def _read_sample(
         return everyone, read_population(model, X, sample_weight)
 
     frame, outcomes = model._read_data(X, y)
+    weight = weight_column(X, frame, sample_weight)
+    column = _group_column(model, X, frame, groups)
+    if model.missing == "drop":
+        complete = complete_rows(model._make_sample, frame, outcomes)
+        frame, outcomes, weight, column = kept(model, complete, frame, outcomes, weight, column)
     sample = model._make_sample(frame, outcomes)
-    weights = unit_weights(read_weights(X, sample_weight), sample, sampling=False)
-    labels = everyone
-    codes = np.zeros(len(frame), np.int64)
-    if groups is not None:
-        if np.ndim(groups) == 0:
-            column = _frames.get_column(frame, model._column(frame, groups, "groups"))
-        else:
-            _frames.check_aligned(X, groups, "groups")
-            column = _frames.as_frame(groups, "groups", ["group"]).iloc[:, 0].set_axis(frame.index)
-        codes, labels = factorize(column)
-        per_unit(column, codes, sample.unit_of_row)
+    weights = unit_weights(check_weights(weight), sample, sampling=False)
+    codes, labels = factorize(column)
+    per_unit(column, codes, sample.unit_of_row)
     by_row = weights[sample.unit_of_row]
-    kept = np.flatnonzero(by_row)
-    present, group = np.unique(codes[kept], return_inverse=True)
-    shares = by_row[kept] / np.bincount(group, by_row[kept])[group]
-    matrix = sparse.csr_array((shares, (group, kept)), shape=(len(present), len(frame)))
+    used = np.flatnonzero(by_row)
+    present, group = np.unique(codes[used], return_inverse=True)
+    shares = by_row[used] / np.bincount(group, by_row[used])[group]
+    matrix = sparse.csr_array((shares, (group, used)), shape=(len(present), len(frame)))
     lengths = np.bincount(sample.unit_of_row)[sample.unit_of_row]
     return labels[present], Population(frame, matrix, partial(by_posterior, sample), lengths)
+
+
+def _group_column(model: Any, X: Any, frame: pd.DataFrame, groups: Any) -> pd.Series:
+    if groups is None:
+        return pd.Series("all", frame.index)
+    if np.ndim(groups) == 0:
+        return _frames.get_column(frame, model._column(frame, groups, "groups"))
+    _frames.check_aligned(X, groups, "groups")
+    return _frames.as_frame(groups, "groups", ["group"]).iloc[:, 0].set_axis(frame.index)

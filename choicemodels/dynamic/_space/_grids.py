@@ -119,7 +119,8 @@ def distribution_after(
     if needed is not None:
         p = np.where(needed[:, None], p, 1 / size)
     # One minus the other probabilities can fall below zero by rounding.
-    if (wrong := ~(p >= -1e-12).all(axis=1)).any():
+    wrong = np.asarray(~(p >= -1e-12).all(axis=1))
+    if wrong.any():
         raise ValueError(
             f"{what} gave a negative or missing probability in the state "
             f"{describe_state(s, wrong)}. Keep the probabilities between 0 and 1."

@@ -84,6 +84,7 @@ class LongRun:
         """
         step = self._step_back if back else self._step
 
+        # Taking off the mean, and adding the start's, moves the unit root to zero.
         def product(mass: FloatArray) -> FloatArray:
             return step(mass) - mass.mean(axis=1, keepdims=True)
 

@@ -176,6 +176,7 @@ class StateSpace(Space):
             return self.operators[0](values)
         out = np.empty((len(values), len(self.actions), self.n_points))
         for a, operator in enumerate(self.operators):
+            # The action becomes the next lag; without a lagged action there is only one.
             out[:, a] = operator(values[:, a % self.n_lags])
         return out
 
@@ -234,13 +235,16 @@ class StateSpace(Space):
         """Group rows by state; with a continuous variable, each row is a cell."""
         n = len(observed.lag)
         if not self.continuous:
+            # Marking the states that occur numbers them without a sort.
             flat = self.positions(observed)
             seen = np.zeros(self.size, bool)
             seen[flat] = True
             lag, z = np.divmod(np.flatnonzero(seen), self.n_points)
             weights = np.ones((len(z), 1))
             columns = self.frame(self.at(lag, z))
-            return Cells((np.cumsum(seen) - 1)[flat], lag, z, z[:, None], weights, z < 0, columns)
+            of_row = (np.cumsum(seen) - 1)[flat]
+            return Cells(of_row, lag, z, z[:, None], weights, np.zeros(len(z), bool), columns)
+        # A row's corners are all the combinations of those along each axis.
         corners = np.zeros((n, 1), np.int64)
         weights = np.ones((n, 1))
         outside = np.zeros(n, bool)
