@@ -17,9 +17,15 @@ def _stocks() -> Iterator[Fit]:
     data = datasets.make_ss(300, random_state=0)
     for m_step in ("likelihood", "sequential"):
         yield cm.SsSEM(lagged="stock_lag", m_step=m_step, max_iter=20, random_state=0), data
-    panel = datasets.make_ss(40, n_periods=5, sigma_unit=0.6, random_state=0)
-    options = {"random_effects": True, "free_adjustment": True, "errors": "t", "max_iter": 2}
-    yield cm.SsSEM(lagged="stock_lag", unit="unit", **options), panel  # type: ignore[arg-type]
+    panel = datasets.make_ss(150, n_periods=8, sigma_unit=0.6, random_state=0)
+    options: dict[str, Any] = {
+        "random_effects": True,
+        "free_adjustment": True,
+        "errors": "t",
+        "max_iter": 2,
+    }
+    options["band_features"] = []
+    yield cm.SsSEM(lagged="stock_lag", unit="unit", **options), panel
 
 
 def _hazards() -> Iterator[Fit]:

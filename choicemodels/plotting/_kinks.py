@@ -22,7 +22,7 @@ from choicemodels.piecewise._kink._histogram import Histogram
 from choicemodels.piecewise._kink._model._choice import holes
 from choicemodels.piecewise._shared import weighted_quantiles
 from choicemodels.plotting._axes import get_axes
-from choicemodels.plotting._inputs import unwrap_as
+from choicemodels.plotting._inputs import on_complete_rows, unwrap_as
 
 _MOST_ROWS = 100_000
 _MOST_OWN_BINS = 400
@@ -162,6 +162,7 @@ def _expected_shares(histogram: Histogram, theta: FloatArray, edges: FloatArray)
     )
 
 
+@on_complete_rows
 def plot_bunching(
     model: Any,
     X: Any,
@@ -225,6 +226,7 @@ def plot_bunching(
     return ax
 
 
+@on_complete_rows
 def plot_truncation(
     model: Any,
     X: Any,
@@ -281,6 +283,7 @@ def plot_truncation(
     return _draw_points(get_axes(ax), points, data.model, "Range of income used")
 
 
+@on_complete_rows
 def plot_degree(
     model: Any,
     X: Any,

@@ -13,9 +13,10 @@ from choicemodels.piecewise import SsSEM
 from choicemodels.piecewise._ss._model._outcomes import probabilities
 from choicemodels.plotting._axes import get_axes
 from choicemodels.plotting._bins import equal_groups, group_means
-from choicemodels.plotting._inputs import unwrap_as
+from choicemodels.plotting._inputs import on_complete_rows, unwrap_as
 
 
+@on_complete_rows
 def plot_adjustment_hazard(
     model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 20, sample_weight: Any = None
 ) -> Any:
