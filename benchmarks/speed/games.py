@@ -181,22 +181,23 @@ def static_nested_fixed_point(X, y):
     active = y.to_numpy().T
     theta = np.zeros(len(names))
     odds = np.zeros(active.shape)
-    for _ in range(200):
+    for iteration in range(200):
         z[:, :, rival] = 0
         index = z @ theta
-        gap = np.ones(1)
-        while np.abs(gap).max() > 1e-10:
+        for _ in range(50):
             p = expit(odds)
             reaction = (-theta[rival] * p * (1 - p))[::-1]
             gap = index - theta[rival] * p[::-1] - odds
+            if np.abs(gap).max() < 1e-10:
+                break
             odds = odds + (gap + reaction * gap[::-1]) / (1 - reaction.prod(axis=0))
-        z[:, :, rival] = -p[::-1]
+        z[:, :, rival] = -p[::-1] * (iteration >= 4)  # The first steps fit plain logits.
         slopes = (z + reaction[..., None] * z[::-1]) / (1 - reaction.prod(axis=0))[:, None]
         slopes = slopes.reshape(-1, len(names))
         score = slopes.T @ (active - p).ravel()
-        step = np.linalg.solve(slopes.T @ (slopes * (p * (1 - p)).reshape(-1, 1)), score)
+        step = np.linalg.lstsq(slopes.T @ (slopes * (p * (1 - p)).reshape(-1, 1)), score)[0]
         theta = theta + step
-        if step @ score < 1e-12:
+        if iteration >= 4 and step @ score < 1e-12:
             return theta
     raise RuntimeError("The baseline did not converge.")
 

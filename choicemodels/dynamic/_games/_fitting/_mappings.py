@@ -223,6 +223,9 @@ class Efficient(GameEquations):
         self.residual = strategies.residual
         self._solved_at = self.p
         equation = Response(strategies, flows)
+        if not self.game.discount:  # The reactions within the period are all that there is.
+            self._take(equation.unknowns(equation.constant))
+            return []
         equation.scale[-equation.n_markets :] = 1.0  # The gap is in units of payoff.
         start = np.concatenate([self.slopes, np.zeros_like(flows[:1])])
         # The next move will spoil the slopes in proportion to its length, so more is wasted.
@@ -230,10 +233,13 @@ class Efficient(GameEquations):
         solved = solver.run(equation, self.space.to_rows(start), full=full, tol=enough)
         if solved.after <= enough:
             solved = solved._replace(before=np.inf)  # It gives no cause to raise q.
-        columns = equation.unknowns(solved.x)
+        self._take(equation.unknowns(solved.x))
+        return [solved]
+
+    def _take(self, columns: FloatArray) -> None:
+        """Keep the slopes, and apply the correction that comes after them."""
         self.slopes = columns[:-1]
         self.values = self.point + columns[-1]
-        return [solved]
 
     def with_beliefs(self, p: FloatArray, length: float) -> Self:
         """Take ``length`` of the Newton step: beliefs follow from the values, not ``p``."""
