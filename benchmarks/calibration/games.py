@@ -67,6 +67,18 @@ DESIGNS += [
 ]
 
 PANEL = {"unit": "market", "time": "year"}
+# One period says little about competition among twenty firms; ten years say much more.
+ALIKE_PANEL = partial(ALIKE, n_periods=10, competition=1.0)
+DESIGNS.append(
+    Design(
+        "game-npl-symmetric-panel",
+        EMNPL(paper_game(20, symmetric=True), **PANEL),
+        ALIKE_PANEL,
+        ALIKE_PANEL(1, return_params=True)[2],
+        check_start=False,
+    )
+)
+
 INVESTMENT = {"profit": 1.5, "cost": 2.0, "rival": 0.4}
 CLIMB = {
     0: [[1, 0, 0], [0.3, 0.7, 0], [0, 0.3, 0.7]],

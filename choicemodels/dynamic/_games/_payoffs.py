@@ -133,7 +133,7 @@ class GamePayoffs:
         bad = ~np.isfinite(array)
         if not bad.any():
             return array
-        in_some_case = self._by_state(1.0 * bad.any(axis=1, keepdims=True)) > 0
+        in_some_case = self._by_state(np.sum(1.0 * bad, axis=1, keepdims=True)) > 0
         where = in_some_case & (self.mask[j, a] == 0)
         if where.any():
             raise NonFinitePayoffError(

@@ -50,7 +50,7 @@ class NamedSpace(GameSpace):
         self.n_cases = self.digits.shape[1] // board.n_own
         variables = list(board.variables.values())
         # Otherwise the lagged actions are variables like the others, which is slower.
-        apart = len(board.lags) == n and board.real.all()
+        apart = len(board.lags) == n and bool(board.real.all())
         apart = apart and not any(isinstance(variable, RuleVariable) for variable in variables)
         self._lags = board.lags if apart else []
         others = [variable for variable in variables if variable not in self._lags]
@@ -144,7 +144,9 @@ class NamedBeliefs(Beliefs):
         super().__init__(space, p)
         each = p.reshape(*p.shape[:2], space.n_points, space.n_lags).swapaxes(1, 2)
         self._everyone = tuple(range(space.n_roles))
-        self._products = {(j,): own for j, own in enumerate(each)}
+        self._products: dict[tuple[int, ...], FloatArray] = {
+            (j,): own for j, own in enumerate(each)
+        }
         self._products[()] = np.ones((space.n_points, 1, space.n_lags), p.dtype)
         self._longest = max(1, int(np.log(_LONGEST_PRODUCT + 0.5) / np.log(space.n_own)))
 
@@ -191,7 +193,7 @@ class NamedBeliefs(Beliefs):
         expected = self._after(values.reshape(-1, space.size))
         expected = expected.reshape(space.n_points, len(values), space.n_roles, -1)
         # A player's own fixed cost is zero for all the others, so many rows are.
-        for j, used in enumerate(values.any(axis=2).T):
+        for j, used in enumerate(np.transpose(values.any(axis=2))):
             if not used.any():
                 continue
             rows = slice(None) if used.all() else np.flatnonzero(used)
