@@ -197,7 +197,7 @@ def test_draws_agree_with_the_delta_method():
         model, lambda p: model.with_params(p).compensating_variation(states=TAX)["estimate"]
     )
     assert_allclose(table["std_error"], delta["std_error"], rtol=0.15)
-    draws = _draws.draw_parameters(model, model._engine.types, 2000, 0)
+    draws = _draws.draw_parameters(model, model._engine.types, 2000, 0).theta
     shares = draws[:, model.params_.index.str.endswith("share")]
     assert_allclose(shares.sum(axis=1), 1)
     assert_allclose(shares.std(axis=0), model.std_errors_["type_1:share"], rtol=0.06)
