@@ -26,8 +26,6 @@ def bus_maximum(counts, costs, increments, beta=0.9999):
     moves = beta * (keep - keep[0])
     features = np.column_stack([np.ones(n), -costs])  # of keeping, less those of replacing
     visits = counts.sum(axis=0)
-    change = np.linalg.inv(np.linalg.qr(features * np.sqrt(visits)[:, None], mode="r"))
-    features = features @ change
     values = np.zeros(n)
     identity = np.eye(n)
 
@@ -49,7 +47,14 @@ def bus_maximum(counts, costs, increments, beta=0.9999):
         loglik = counts[0] @ log_expit(gap) + counts[1] @ log_expit(-gap)
         return -loglik, (visits * p - counts[0]) @ slopes
 
-    found = minimize(objective, np.zeros(len(change)), jac=True, method="BFGS")
+    # Start at the mean rate of replacement, in coordinates whose information there is one.
+    start = np.zeros(features.shape[1])
+    start[0] = np.log(counts[0].sum() / counts[1].sum())
+    _, p, slopes = solve(start)
+    root = np.linalg.qr(slopes * np.sqrt(visits * p * (1 - p))[:, None], mode="r")
+    change = np.linalg.inv(root)
+    features = features @ change
+    found = minimize(objective, root @ start, jac=True, method="BFGS")
     _, p, slopes = solve(found.x)
     products = (slopes.T * (counts[0] * (1 - p) ** 2 + counts[1] * p**2)) @ slopes
     errors = np.sqrt(np.diag(change @ np.linalg.pinv(products) @ change.T))

@@ -168,7 +168,7 @@ def _schur_near(slopes: FloatArray, near: Any) -> tuple[FloatArray, FloatArray]:
     # One Newton step on the angles of a further rotation.
     turns = np.zeros((len(rows), *form.shape))
     turns[np.arange(len(rows)), rows, columns] = 1.0
-    turns = turns - turns.swapaxes(1, 2)
+    turns -= turns.swapaxes(1, 2).copy()
     effects = np.transpose([defects(form @ turn - turn @ form) for turn in turns])
     angles = np.linalg.lstsq(effects, -defects(rotation.T @ slopes @ rotation))[0]
     rotation = rotation @ linalg.expm(np.tensordot(angles, turns, 1))
