@@ -195,7 +195,7 @@ class GaussianAxis(Axis):
         self._root = np.linalg.cholesky(covariance)
         inverse = linalg.solve_triangular(self._root, np.eye(d), lower=True)
         slopes = inverse @ self.coefficients @ self._root
-        rotation = np.eye(d)
+        rotation: FloatArray = np.eye(d)
         self.independent = not any((m - np.diag(np.diag(m))).any() for m in (slopes, covariance))
         if not self.independent and "near" in process:
             slopes, rotation = _schur_near(slopes, process["near"])

@@ -248,7 +248,14 @@ def test_estimated_transitions_are_labelled_and_the_bootstrap_refits_them(monkey
 
     seen, learn = [], Markov._learn
     monkeypatch.setattr(Markov, "_learn", lambda *a: seen.append(learn(*a)) or seen[-1])
-    boot = EMNPL(model, **PANEL, cov_type="bootstrap", n_bootstrap=25, random_state=0).fit(X, y)
+    boot = EMNPL(
+        model,
+        **PANEL,
+        cov_type="bootstrap",
+        transition_errors=False,
+        n_bootstrap=25,
+        random_state=0,
+    ).fit(X, y)
     assert len({learned["transition"].tobytes() for learned in seen}) == 2 * 26
     assert "conditional" not in boot.summary().facts["Standard errors"]
     assert_allclose(boot.std_errors_, fit.std_errors_, rtol=0.45)

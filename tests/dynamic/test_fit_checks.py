@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 from choicemodels import EMNPL, MisfitWarning
 from choicemodels.datasets import make_brand_choice
@@ -39,6 +40,10 @@ def test_rows_are_means_of_choices_and_of_probabilities():
     rows = X["state"] >= int(name.split()[-1])
     means = np.average([y[rows], fit.predict_proba(X)[rows, 1]], 1, weights[rows])
     assert_allclose(table.loc[name, ["observed", "expected"]].astype(float), means)
+    p = fit.predict_proba(X)[rows, 1]
+    variance = max(weights[rows] @ (p * (1 - p)), weights[rows] @ (y[rows] - p) ** 2)
+    z = weights[rows] @ (y[rows] - p) / np.sqrt(variance)
+    assert table.loc[name, "p_value"] == pytest.approx(2 * norm.sf(abs(z)), rel=1e-8)
     assert table.loc["state staying after 0", "expected"] == pytest.approx(0.3, abs=0.01)
     pd.testing.assert_frame_equal(fit.check_fit(X, y, weights), table)
     assert len(fit.check_fit(X[:1], y[:1])) > 0
