@@ -136,6 +136,37 @@ def test_an_idle_covariate_gives_the_stationary_fit(kind):
     assert_allclose(new.forecast(X, 5, **temporary), old.forecast(X, 5, **temporary), atol=1e-5)
 
 
+def test_first_states_from_the_long_run_of_each_permanent_row():
+    options = {"finite": False, "terminal": False}
+    X, y = world(**options).simulate(people(400), stationary=True, n_periods=2, random_state=0)
+    fit = EMNPL(small.model(**options), initial_state="stationary", **ROLES).fit(X, y)
+    slopes, ratios = differences(fit, X, y)
+    assert_allclose(slopes, 0, atol=1e-4)
+    assert_allclose(ratios, 1, atol=1e-4)
+    given = EMNPL.from_params(fit.params_, fit.model, **ROLES)
+    first = X[X["t"] == 0]
+    mass = fit.stationary_distribution()["type_1"]
+    mass /= mass.groupby("ability").transform("sum")
+    expected = np.log(mass.loc[pd.MultiIndex.from_frame(first[mass.index.names])])
+    assert_allclose(fit.log_likelihood(X, y) - given.log_likelihood(X, y), expected, atol=1e-6)
+    assert len(fit.simulate(X, random_state=0)[0]) == len(X)
+
+
+def test_an_idle_covariate_gives_the_same_errors_with_first_states():
+    given = EMNPL.from_params(
+        {"replacement_cost": 3, "maintenance_cost": 50},
+        bus_replacement(15, 0.9, [0.3, 0.7]),
+        **ROLES,
+    )
+    X, y = given.simulate(n_units=300, n_periods=3, random_state=0)
+    X["nothing"] = 0
+    model = bus_replacement(15, 0.9)
+    old = EMNPL(model, initial_state="stationary", **ROLES).fit(X, y)
+    new = EMNPL(with_permanent(model), initial_state="stationary", **ROLES).fit(X, y)
+    assert_allclose(new.params_, old.params_, rtol=1e-5)
+    assert_allclose(new.cov_, old.cov_, rtol=1e-3)
+
+
 def test_simulated_continuous_states_give_back_the_parameters():
     process = {"intercept": [0.0], "coefficients": [[0.6]], "covariance": [[1.0]]}
     states = {"age": Age(1, 6), "x": Autoregression(["wage"], 9, process), "sex": Permanent()}

@@ -103,8 +103,4 @@ class LifeEconomy(Economy[Preferences, Solution]):
 
     def has_one_long_run(self) -> bool:
         """Return whether there is only one in each block."""
-        block = self.fitted()[0].block
-        start = np.random.default_rng(0).random((self.space.size // block, block)) ** 8
-        start /= start.sum(axis=1, keepdims=True) * len(start)
-        gaps = (one.long_run(start.ravel()) - one.stationary for one in self.fitted())
-        return all(np.abs(gap).sum() < 1e-6 for gap in gaps)
+        return all(solution.has_one_long_run() for solution in self.fitted())

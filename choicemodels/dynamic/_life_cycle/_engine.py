@@ -13,10 +13,11 @@ from choicemodels.dynamic._estimation._mixture import posterior_types
 from choicemodels.dynamic._estimation._search import Method, Outcome
 from choicemodels.dynamic._life_cycle._economy import LifeEconomy
 from choicemodels.dynamic._life_cycle._graph import Graph
+from choicemodels.dynamic._life_cycle._initial import log_masses, nearest_states
 from choicemodels.dynamic._life_cycle._method import LifeMethod
 from choicemodels.dynamic._life_cycle._sample import LifeSample
 from choicemodels.dynamic._life_cycle._simulation import LifeSimulator
-from choicemodels.dynamic._life_cycle._solution import Solution
+from choicemodels.dynamic._life_cycle._solution import Preferences, Solution
 from choicemodels.dynamic._life_cycle._variables import Rows, Variables
 from choicemodels.dynamic._policy._simulation import draw_rows
 from choicemodels.dynamic._space._blocks import distinct_rows
@@ -46,10 +47,7 @@ class LifeCycleEngine(Engine):
                 "mapping='epl' and init='npl' are for games. With a single agent the other "
                 "mappings already give the maximum-likelihood estimate."
             )
-        if estimator.initial_state is not None:
-            reason = self.model._why_units_leave() or (
-                "it has a Permanent, a Deterministic or a Markov with a function"
-            )
+        if estimator.initial_state is not None and (reason := self.model._why_units_leave()):
             raise ValueError(
                 f"initial_state='stationary' does not apply to this model, since {reason}. Set "
                 "initial_state=None, and let the types depend on the first state with "
@@ -66,7 +64,25 @@ class LifeCycleEngine(Engine):
 
     def method(self, sample: LifeSample) -> Method:
         _ = sample.data.graph.layers  # Faults in the user's functions are not a start's failure.
+        if sample.data.first is not None:
+            self._require_long_run_starts(sample, sample.data.first)
         return LifeMethod(sample.data, self.estimator.cov_type in ("auto", "hessian", "robust"))
+
+    def _require_long_run_starts(self, sample: LifeSample, first: IntArray) -> None:
+        """Which states have a long-run probability depends only on the actions available."""
+        graph = sample.data.graph
+        theta = np.array(self.model._start)
+
+        def no_preference(i: int) -> FloatArray:
+            return np.where(np.isfinite(graph.layers[i].payoffs.utility(theta)), 0.0, -np.inf)
+
+        policy = Solution.myopic(graph, Preferences(no_preference, 0.0))
+        if not policy.has_one_long_run():
+            raise ValueError(
+                "initial_state='stationary' needs one long run for each row of the Permanent "
+                "columns, but some states never lead to others. Set initial_state=None."
+            )
+        sample.require_possible(np.isfinite(log_masses(policy, first)))
 
     def complete(self, estimate: Estimate, problem: Problem, outcome: Outcome) -> None:
         sample: Any = problem.sample
@@ -151,9 +167,13 @@ class LifeCycleEngine(Engine):
         theta = self.estimator._theta
         variables = self.variables
         panel = self.panel(X)
-        no_evidence = np.zeros((self.types.n, panel.n_units))
-        kinds = draw_rows(posterior_types(no_evidence, self.unit_shares(X, panel))[0], rng)
         first_rows = X.iloc[panel.order[panel.starts[:-1]]]
+        evidence: FloatArray = np.zeros((self.types.n, panel.n_units))
+        if self.estimator.initial_state is not None and not stationary:
+            solved, site = self._solve_at(first_rows)
+            states = nearest_states(solved[0][0].graph, site)
+            evidence = np.array([log_masses(solution, states) for solution, _ in solved])
+        kinds = draw_rows(posterior_types(evidence, self.unit_shares(X, panel))[0], rng)
         first = (
             self._draw_first(first_rows, kinds, rng) if stationary else variables.read(first_rows)
         )

@@ -20,12 +20,14 @@ from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._agent._payoffs import Payoffs
 from choicemodels.dynamic._errors import NonFinitePayoffError
 from choicemodels.dynamic._estimation._equations import Equations
-from choicemodels.dynamic._estimation._logit import Choices, LinearValues
+from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Quadratic
 from choicemodels.dynamic._life_cycle._graph import Graph
+from choicemodels.dynamic._life_cycle._initial import log_mass_slopes, log_masses
 from choicemodels.dynamic._life_cycle._solution import Preferences, Slopes, Solution, split_discount
+from choicemodels.numerics._differences import relative_steps
 from choicemodels.numerics._fixed_point import Solved
 from choicemodels.numerics._softmax import softmax
-from choicemodels.numerics._types import FloatArray
+from choicemodels.numerics._types import FloatArray, IntArray
 
 # Weights fall over many orders of magnitude, so those below a limit average far less than it.
 _NEGLIGIBLE = 10
@@ -36,11 +38,15 @@ _NEAR = 0.1
 
 @dataclass(frozen=True)
 class LifeData:
-    """What all the types share: the states, and the payoffs and choices at the graph's sites."""
+    """What all the types share: the states, and the payoffs and choices at the graph's sites.
+
+    ``first`` holds each unit's first state, if the likelihood includes it.
+    """
 
     graph: Graph
     payoffs: Payoffs
     choices: Choices
+    first: IntArray | None = None
 
     def utility(self, theta: FloatArray) -> FloatArray:
         """Return one type's flow utility, of shape (actions, sites)."""
@@ -125,7 +131,12 @@ class LifeEquations(Equations):
 
     @cached_property
     def _linear_values(self) -> LinearValues:
-        return self.data.linear_values(self.solution, self.theta)
+        linear = self.data.linear_values(self.solution, self.theta)
+        if self.data.first is None:
+            return linear
+        values, scores = log_mass_slopes(self.solution, self.theta, self.data.first)
+        curvature = scores.T @ scores / len(scores)
+        return linear._replace(extra=Quadratic(self.theta, values, scores, curvature))
 
     def linear_values(self) -> LinearValues:
         return self._linear_values
@@ -138,7 +149,9 @@ class LifeEquations(Equations):
 
     def log_likelihood(self, tol: float) -> FloatArray:
         values = self._choice_values()
-        return self.data.choices.total((values - softmax(values)[1]).T)
+        total = self.data.choices.total((values - softmax(values)[1]).T)
+        first = self.data.first
+        return total if first is None else total + log_masses(self.solution, first)
 
     def missing_curvature(
         self, linear: LinearValues, weights: FloatArray, tol: float
@@ -152,8 +165,21 @@ class LifeEquations(Equations):
             if (expected * (change - (p * change).sum(axis=0)) ** 2).sum() < _NEAR**2:
                 return curvature
         curvature = -self._second_derivatives(counts - expected, tol)
+        if self.data.first is not None:
+            curvature += self._initial_curvature(self.data.first, weights)
         self._last_curvature = (self.theta, curvature)
         return curvature
+
+    def _initial_curvature(self, first: IntArray, weights: FloatArray) -> FloatArray:
+        """Return what the first states' term lacks, by central differences of its scores."""
+        rows = []
+        for k, step in enumerate(relative_steps(self.theta, 1e-5)):
+            ends = (self.moved_to(self.theta + move) for move in (step, -step))
+            up, down = (log_mass_slopes(end.solution, end.theta, first)[1] for end in ends)
+            rows.append(weights @ (down - up) / (2 * step[k]))
+        assumed = self._linear_values.extra
+        assert assumed is not None
+        return (np.array(rows) + np.transpose(rows)) / 2 - weights.sum() * assumed.curvature
 
     def _second_derivatives(self, residuals: FloatArray, tol: float) -> FloatArray:
         """Return the Hessian of the sites' choice values, summed with the residuals as weights."""

@@ -15,13 +15,14 @@ from choicemodels.dynamic._estimation._logit import Choices
 from choicemodels.dynamic._estimation._sample import Decisions, MixtureSample, Path, ValueChanges
 from choicemodels.dynamic._life_cycle._equations import LifeData
 from choicemodels.dynamic._life_cycle._graph import Graph
+from choicemodels.dynamic._life_cycle._initial import log_masses, nearest_states
 from choicemodels.dynamic._life_cycle._solution import Preferences, Solution
 from choicemodels.dynamic._life_cycle._variables import Sites, Variables
 from choicemodels.dynamic._life_states import Deterministic
 from choicemodels.dynamic._space._blocks import require_constant
 from choicemodels.dynamic._space._variables import read_labels
 from choicemodels.numerics._softmax import softmax
-from choicemodels.numerics._types import BoolArray, FloatArray
+from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 
 class LifeSample(MixtureSample):
@@ -95,7 +96,14 @@ class LifeSample(MixtureSample):
         choices = Choices(
             self.panel.starts, sites.of_row[order], self.action[order], len(sites.age)
         )
-        return LifeData(Graph(variables, sites), payoffs, choices)
+        graph = Graph(variables, sites)
+        return LifeData(graph, payoffs, choices, self._first_states(graph))
+
+    def _first_states(self, graph: Graph) -> IntArray | None:
+        """Return each unit's first state, if the likelihood includes it."""
+        if self.engine.estimator.initial_state is None:
+            return None
+        return nearest_states(graph, self.sites.of_row[self.panel.order[self.panel.starts[:-1]]])
 
     def solutions(self, theta: FloatArray) -> list[Solution]:
         """Solve each type's problem from a cold start, so that every copy gets the same digits."""
@@ -112,7 +120,10 @@ class LifeSample(MixtureSample):
 
     def by_type(self, theta: FloatArray) -> FloatArray:
         total = self.data.choices.total
-        return np.array([total((v - softmax(v)[1]).T) for v in self._choice_values(theta)])
+        by_type = np.array([total((v - softmax(v)[1]).T) for v in self._choice_values(theta)])
+        if (first := self.data.first) is not None:
+            by_type += [log_masses(solution, first) for solution in self.solutions(theta)]
+        return by_type
 
     def decisions(self, theta: FloatArray) -> list[Decisions]:
         p = np.array([softmax(values)[0] for values in self._choice_values(theta)])
@@ -149,12 +160,21 @@ class LifeSample(MixtureSample):
         nothing = np.zeros((len(self.engine.model.actions), len(self.sites.age)))
         before = np.array([solution.at_sites(nothing) for solution, _ in pairs])
         changes = np.empty((*before.shape, len(transitions)))
+        first = self.data.first
+        at_first = np.zeros((len(pairs), self.n_units, len(transitions)))
         for j, learned in enumerate(transitions):
             graph = self._graph_under(Variables(self.engine.model, learned))
             for m, (start, own) in enumerate(pairs):
                 solution = Solution.optimal(graph, Preferences.at(graph, own), start)
                 changes[m, :, :, j] = solution.at_sites(nothing) - before[m]
-        return [ValueChanges(np.ascontiguousarray(own.swapaxes(0, 1))) for own in changes]
+                if first is not None:
+                    with np.errstate(invalid="ignore"):
+                        gap = log_masses(solution, first) - log_masses(start, first)
+                    at_first[m, :, j] = np.where(np.isfinite(gap), gap, 0.0)
+        return [
+            ValueChanges(np.ascontiguousarray(own.swapaxes(0, 1)), None if first is None else gap)
+            for own, gap in zip(changes, at_first, strict=True)
+        ]
 
     def _graph_under(self, variables: Variables) -> Graph:
         """The states stay as they are, unless the grid itself depends on the estimates."""

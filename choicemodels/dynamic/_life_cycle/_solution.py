@@ -185,6 +185,12 @@ class Solution:
         by_layer = zip(self.graph.layers, self.p, self.graph.split(start), strict=True)
         return np.concatenate([limit(one.transition, p, m, self.block) for one, p, m in by_layer])
 
+    def has_one_long_run(self) -> bool:
+        """Return whether, in each block, a very uneven start has the limit of an even one."""
+        start = np.random.default_rng(0).random((self.graph.size // self.block, self.block)) ** 8
+        start /= start.sum(axis=1, keepdims=True) * len(start)
+        return bool(np.abs(self.long_run(start.ravel()) - self.stationary).sum() < 1e-6)
+
     def advance(self, mass: FloatArray) -> FloatArray:
         """Return next period's mass on the states."""
         moved = np.zeros_like(mass)
