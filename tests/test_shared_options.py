@@ -90,7 +90,7 @@ def test_more_starts_are_never_worse(case):
     assert more.loglik_ > model.loglik_ - (0.5 if hasattr(model, "mc_errors_") else 0.01)
 
 
-@cases(lambda case: case.covariate or case.lag)
+@cases(is_first)
 def test_partial_effects_have_standard_errors(case):
     model, X, _ = fitted(case)
     units = pd.factorize(X[unit_of(case)])[0] if unit_of(case) else np.arange(len(X))

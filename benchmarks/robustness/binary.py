@@ -62,6 +62,8 @@ def multinomial_maximum(features, allowed, chosen):
         totals = logsumexp(logs, axis=1)
         return totals.sum(), np.tensordot(np.exp(logs - totals[:, None]), white, 2)
 
+    if white.shape[2] == 0:  # No unit says anything about any coefficient.
+        return -loss(np.zeros(0))[0]
     return -optimize.minimize(loss, np.zeros(white.shape[2]), jac=True, method="BFGS").fun
 
 

@@ -47,6 +47,7 @@ class PairedDurationEstimator(StructuralEstimator):
 
     _roles = ("entry",)
     _own_threads = True
+    _continuous_outcome = True
 
     # Whether ``entry`` may be a pair of columns, so that each spouse has a clock of their own.
     _own_clocks = False

@@ -60,6 +60,7 @@ class KinkDescription(SamplerMixin):
     scatter: str | None = None
     round_numbers: Sequence[float] | float | None = ()
     inert: bool = False
+    features: Sequence[str | int] | str | None = None
 
     # The arguments.
 
@@ -122,7 +123,7 @@ class KinkDescription(SamplerMixin):
             _faults.check_kinks_in_range(reports, X.index)
 
     def _learn_layout(self, X: pd.DataFrame, y: pd.DataFrame) -> None:
-        self._learn_terms(X, "beta", None, intercept=self._has_intercept())
+        self._learn_terms(X, "beta", self.features, intercept=self._has_intercept())
         self._layout.convex = self._schedule(X).is_convex
         if self.truncation is not None:
             self._learn_range(X)

@@ -81,6 +81,8 @@ class KinkSEM(KinkDescription):
         For each ``m``, a share ``rounding[m]`` reports the nearest multiple of it.
     inert : bool, default=False
         Whether a share ``inert_share`` earns what it would if the first bracket went on.
+    features : list of str, or a formula, optional
+        The covariates of ability. By default, every column of ``X`` without a role.
     {shared_parameters}
 
     Attributes
