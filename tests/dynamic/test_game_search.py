@@ -33,6 +33,8 @@ def test_the_default_finds_an_equilibrium_that_is_unstable_under_best_responses(
     assert fit.converged_ and fit.params_["rival"] == pytest.approx(-4.05, abs=0.015)
     assert fit.loglik_ == pytest.approx(-23_333.6, abs=0.15)
     assert fit.summary().facts["Several equilibria"] == "found in 20,000 of 20,000 markets"
+    newton = fit.starts_.set_index("origin").loc["newton"]
+    assert newton["n_iter"] <= 7 and newton["loglik"] == pytest.approx(fit.loglik_, abs=1e-3)
     if mapping != "epl":
         assert fit.starts_["loglik"].iloc[0] < fit.loglik_ - 370
 
