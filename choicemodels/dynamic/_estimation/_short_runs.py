@@ -23,7 +23,7 @@ _LONGEST_STEP = 2.0
 # Above this many numbers, the information is summed over a part of the cells.
 _MOST_PRODUCTS = 2e7
 # Two runs are at the same maximum if they give no more than this share of the units other types.
-_SAME = 0.03
+_SAME = 0.08
 # The prior information that keeps a type finite. Some of the best maxima have extreme types.
 _PULL = 0.002
 _N_PARENTS = 4
