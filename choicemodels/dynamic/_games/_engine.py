@@ -22,6 +22,7 @@ from choicemodels.dynamic._games._fitting._methods import (
     EfficientPseudoLikelihood,
     NestedPseudoLikelihood,
 )
+from choicemodels.dynamic._games._fitting._restarts import is_small
 from choicemodels.dynamic._games._multiplicity import describe_multiplicity
 from choicemodels.dynamic._games._rules import Game
 from choicemodels.dynamic._games._sample import GameSample, outcome_columns
@@ -142,6 +143,9 @@ class GameEngine(Engine):
         values = [own.values for own in outcome.equations]
         params = outcome.theta[self.types.index]
         layout.equilibrium = record(sample.data.game, params, values, by_market)
+        # Refits of a large game keep to the iteration that reached its estimate, which is faster.
+        if outcome.history[0].get("mapping") == "newton" or is_small(sample.data):
+            layout.equilibrium["by_newton"] = True
         state, distinct = distinct_rows(points, len(sample.unit_of_row))
         by_state = np.array([np.bincount(state, own) for own in by_row])
         layout.remember_states(self.board.frame(sample.markets, distinct), by_state)

@@ -55,6 +55,11 @@ class Selection:
         self.kept = kept
         self._solved: tuple[bytes, list[Strategies]] = (b"", [])
 
+    @property
+    def by_newton(self) -> bool:
+        """Whether a refit should take Newton's steps, since the equilibrium may be unstable."""
+        return bool(self.kept and self.kept.get("by_newton"))
+
     def fitted(self, m: int) -> Strategies:
         """Return a type's strategies at its fitted parameters."""
         assert self.kept is not None

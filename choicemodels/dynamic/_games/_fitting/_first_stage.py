@@ -52,7 +52,7 @@ class GameFirstStage(FirstStage):
         for own, p in zip(theta[types.index], policies, strict=True):
             beliefs = p if types.n == 1 else self._equilibrium_near(p, own)
             equations.append(PolicyValuation(self.data, own, beliefs))
-            equations[-1].by_newton = self.earlier is not None
+            equations[-1].by_newton = self.earlier is not None and self.earlier.by_newton
             linear = self._value(equations[-1])
         return Guess(theta, equations), linear
 

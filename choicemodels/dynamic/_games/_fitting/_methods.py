@@ -76,16 +76,15 @@ class NestedPseudoLikelihood(Method):
     def run(self, loop: Loop) -> Verdict:
         plan = loop.plan
         start = cast(PolicyValuation, loop.equations[0])
-        if not start.by_newton or plan.max_iter < _NEWTON_STEPS:
-            return self._iterate(loop)
-        before = list(loop.equations), loop.theta
-        if self._newton(loop):
-            return verdict(loop, True, "")
-        if self.earlier is None:
-            return Verdict(False, -np.inf, "Newton's method found no fixed point near its start.")
-        loop.equations, loop.theta = before
+        if start.by_newton and plan.max_iter >= _NEWTON_STEPS:
+            before = list(loop.equations), loop.theta
+            if self._newton(loop):
+                return verdict(loop, True, "")
+            if self.earlier is None:
+                return Verdict(False, -np.inf, "Newton's method found no fixed point nearby.")
+            loop.equations, loop.theta = before
         ending = self._iterate(loop)
-        if ending.converged and not self._has_stayed(loop, self.earlier):
+        if ending.converged and self.earlier and not self._has_stayed(loop, self.earlier):
             return Verdict(False, ending.loglik, "The refit left the estimate's equilibrium.")
         return ending
 

@@ -21,12 +21,17 @@ _STRONG = 0.5
 _ENOUGH = 10
 
 
+def is_small(data: GameData) -> bool:
+    """Return whether Newton's method costs next to nothing."""
+    return bool(np.prod(data.game.space.by_role) <= _SMALL)
+
+
 def further_starts(data: GameData, plan: Plan, best: Outcome) -> list[str]:
     """Name the starts to add to those that led to ``best``."""
     game = data.game
     if len(game.board.players) == 1:
         return []
-    small = np.prod(game.space.by_role) <= _SMALL
+    small = is_small(data)
     one_type = plan.types.n == 1
     if (small or game.board.permanent) and _reacts_strongly(data, best):
         if small:
