@@ -43,8 +43,22 @@ def adopters(n, random_state, bend=0.0):
     return world.simulate(first, n_periods=12, random_state=rng)
 
 
-def _people(n, seed, n_types=1):
-    return careers(n, n_types=n_types, random_state=seed)
+def _people(n, seed):
+    return careers(n, random_state=seed)
+
+
+def _drafted(n, seed):
+    """People to whom work pays more at 20 and 21 than at any other age."""
+    plain = career_choice(LAST_AGE)
+
+    def features(s, a):
+        return plain.features(s, a) | {"bonus": (a == "work") * np.isin(s["age"], [20, 21])}
+
+    shared = {"available": plain.available, "discount": plain.discount}
+    model = DynamicModel(plain.actions, plain.states, features, **shared)
+    X, _, truth = careers(n, n_periods=1, random_state=seed, return_params=True)
+    world = EMNPL.from_params(truth | {"bonus": 1.0}, model, **PEOPLE)
+    return world.simulate(X, n_periods=15, random_state=seed)
 
 
 DESIGNS = [
@@ -68,14 +82,14 @@ CHECK_STUDIES = [
         "life-cycle",
         EMNPL(career_choice(LAST_AGE), **PEOPLE),
         _people,
-        partial(_people, n_types=2),
-        "two types that differ in their taste for school",
+        _drafted,
+        "work pays more at two ages",
     ),
     CheckStudy(
         "stopping",
         EMNPL(solar(), **HOUSEHOLDS),
         adopters,
-        partial(adopters, bend=0.5),
+        partial(adopters, bend=2.0),
         "the payoff bends in the permanent covariate",
     ),
 ]

@@ -57,41 +57,49 @@ class Features(NamedTuple):
         self, p: FloatArray, transition: Transition, following: FloatArray, discount: float
     ) -> FloatArray:
         """Return ``sum_a P_a (z_a + discount E[following])``, of shape (states, parameters)."""
-        constant = np.zeros((len(p), following.shape[1]))
-        constant[:, : self.constant.shape[1]] = self.constant
-        total = p.T @ constant
         matrix = transition.matrix
-        table = np.ascontiguousarray(transition.over_points(following))
-        moves = (matrix.indptr, matrix.indices, matrix.data, table, discount)
-        _add_average(p, self.varying, self.action, self.parameter, *moves, total)
+        weights = np.empty(matrix.nnz)
+        _weigh(matrix.indptr, matrix.data, p, discount, weights)
+        total = transition.by_state(weights) @ transition.over_points(following)
+        _add_features(self.constant, self.varying, self.action, self.parameter, p, total)
         return total
 
 
-@kernel(fastmath={"contract"})
-def _add_average(
-    p: FloatArray,
-    varying: FloatArray,
-    action: IntArray,
-    parameter: IntArray,
-    starts: IntArray,
-    columns: IntArray,
-    probabilities: FloatArray,
-    table: FloatArray,
-    discount: float,
-    out: FloatArray,
+@kernel
+def _weigh(
+    starts: IntArray, probabilities: FloatArray, p: FloatArray, discount: float, out: FloatArray
 ) -> None:
-    """One pass is three times as fast as a sparse product and the features' own passes."""
+    """Multiply each entry of a transition by the discounted probability of its action."""
     n_actions, n_states = p.shape
     for x in range(n_states):
         for a in range(n_actions):
-            row = x * n_actions + a
-            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                weight = discount * p[a, x] * probabilities[entry]
-                column = np.uint64(columns[entry])
-                for k in range(out.shape[1]):
-                    out[x, k] += weight * table[column, k]
+            row = np.uint64(x * n_actions + a)
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
+                out[entry] = discount * p[a, x] * probabilities[entry]
+
+
+@kernel(fastmath={"contract"})
+def _add_features(
+    constant: FloatArray,
+    varying: FloatArray,
+    action: IntArray,
+    parameter: IntArray,
+    p: FloatArray,
+    out: FloatArray,
+) -> None:
+    """Add the features times their actions' probabilities, to rows that stay in the cache."""
+    for start in range(0, len(out), 128):
+        states = range(np.uint64(start), np.uint64(min(start + 128, len(out))))
         for j in range(len(action)):
-            out[x, np.uint64(parameter[j])] += p[np.uint64(action[j]), x] * varying[j, x]
+            a = np.uint64(action[j])
+            column = np.uint64(parameter[j])
+            for x in states:
+                out[x, column] += p[a, x] * varying[j, x]
+        for b in range(constant.shape[0]):
+            for k in range(constant.shape[1]):
+                if constant[b, k] != 0:
+                    for x in states:
+                        out[x, k] += p[b, x] * constant[b, k]
 
 
 class LayerPayoffs:

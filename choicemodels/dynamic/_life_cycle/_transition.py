@@ -60,10 +60,13 @@ class Transition:
 
     def under(self, p: FloatArray) -> sparse.csr_array:
         """Return the matrix with each state's actions averaged by ``p``: (actions, states)."""
-        matrix = self.matrix
-        data = matrix.data * np.repeat(p.T.ravel(), np.diff(matrix.indptr))
-        starts = np.ascontiguousarray(matrix.indptr[:: self.n_actions])
-        return sparse.csr_array((data, matrix.indices, starts), (p.shape[1], matrix.shape[1]))
+        return self.by_state(self.matrix.data * np.repeat(p.T.ravel(), np.diff(self.matrix.indptr)))
+
+    def by_state(self, entries: FloatArray) -> sparse.csr_array:
+        """Return the matrix with other entries, and with each state's rows added up."""
+        starts = np.ascontiguousarray(self.matrix.indptr[:: self.n_actions])
+        shape = (len(starts) - 1, self.matrix.shape[1])
+        return sparse.csr_array((entries, self.matrix.indices, starts), shape)
 
 
 def _along_points(operator: Kronecker, values: FloatArray) -> FloatArray:
