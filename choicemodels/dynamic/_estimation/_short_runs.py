@@ -14,7 +14,7 @@ from scipy import sparse
 
 from choicemodels.dynamic._estimation._logit import LinearValues
 from choicemodels.dynamic._estimation._mixture import Mixture
-from choicemodels.dynamic._estimation._partition import Grouper
+from choicemodels.dynamic._estimation._partition import RIDGE, Grouper
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._types import BoolArray, FloatArray
 
@@ -24,8 +24,6 @@ _LONGEST_STEP = 2.0
 _MOST_PRODUCTS = 2e7
 # Two runs are at the same maximum if they give no more than this share of the units other types.
 _SAME = 0.08
-# The prior information that keeps a type finite. Some of the best maxima have extreme types.
-_PULL = 0.002
 _N_PARENTS = 4
 
 
@@ -119,8 +117,8 @@ class ShortRuns:
         slopes = slopes.reshape(len(theta), *index.shape)
         information = self._information(p, mass).reshape(*slopes.shape, -1)
 
-        gradient = -_PULL * (theta - self.alike) / self.scale
-        curvature = np.tile(_PULL * np.eye(theta.shape[1]), (len(theta), 1, 1))
+        gradient = -RIDGE * (theta - self.alike) / self.scale
+        curvature = np.tile(RIDGE * np.eye(theta.shape[1]), (len(theta), 1, 1))
         for m, own in enumerate(index):
             gradient[:, own] += slopes[:, m]
             curvature[:, own[:, None], own] += information[:, m]
