@@ -1,7 +1,7 @@
 """What `EMNPL` asks of a kind of model: a single agent's problem, or a game."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,20 @@ from choicemodels.dynamic._estimation._search import Method, Outcome
 from choicemodels.dynamic._estimation._types import SHARE_BLOCK, Types
 from choicemodels.dynamic._policy._economy import Economy
 from choicemodels.dynamic._space._base import Space
-from choicemodels.dynamic._space._product import StateSpace
 from choicemodels.numerics._types import FloatArray
 
 
 def _one_row_each(X: pd.DataFrame) -> Panel:
     rows = np.arange(len(X))
     return Panel(pd.Index(X.index), rows, rows, rows, 0 * rows, np.arange(len(X) + 1))
+
+
+class _Described(Protocol):
+    """States that can say how their transitions were obtained."""
+
+    size: int
+
+    def describe_transitions(self) -> dict[str, str]: ...
 
 
 class Engine(ABC):
@@ -97,7 +104,7 @@ class Engine(ABC):
     def complete(self, estimate: Estimate, problem: Problem, outcome: Outcome) -> None:
         """Add to the estimate of the start that was kept what only this kind of model knows."""
 
-    def _describe(self, space: StateSpace) -> dict[str, str]:
+    def _describe(self, space: _Described) -> dict[str, str]:
         """Return the summary's lines about the states."""
         discount = "estimated" if self.types.estimates_discount else f"{self.model.discount:g}"
         facts = {"States": f"{space.size:,}, with discount factor {discount}"}

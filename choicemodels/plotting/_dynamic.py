@@ -65,7 +65,7 @@ def plot_choice_probabilities(
         rows = np.tile(rows, len(agents))
         agents = [_together(agents)]
     lines = _lines(agents, players, actions)
-    posterior = model.posterior_types(frame, outcomes).to_numpy()[sample.unit_of_row[rows]]
+    posterior = model.posterior_types(frame, outcomes).to_numpy()[sample.panel.unit_of_row[rows]]
     column = _frames.get_column(frame, by or model._engine.layout.names[0])
     group, places = _groups(column, bins)
     group = group[rows]

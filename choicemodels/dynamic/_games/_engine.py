@@ -139,14 +139,14 @@ class GameEngine(Engine):
         layout = self.estimator._layout
         by_row = (outcome.found.posterior * weights)[:, sample.unit_of_row]
         points = sample.observed.points
-        by_market = np.array([np.bincount(points[MARKET], own) for own in by_row])
+        by_market = np.array([np.bincount(points[MARKET], own) for own in by_row], dtype=float)
         values = [own.values for own in outcome.equations]
         params = outcome.theta[self.types.index]
         layout.equilibrium = record(sample.data.game, params, values, by_market)
         # Refits of a large game keep to the iteration that reached its estimate, which is faster.
         if outcome.history[0].get("mapping") == "newton" or is_small(sample.data):
             layout.equilibrium["by_newton"] = True
-        state, distinct = distinct_rows(points, len(sample.unit_of_row))
+        state, distinct = distinct_rows(points, by_row.shape[1])
         by_state = np.array([np.bincount(state, own) for own in by_row])
         layout.remember_states(self.board.frame(sample.markets, distinct), by_state)
 
