@@ -64,8 +64,7 @@ class FittingMixin(InnerSolverMixin, PredictionMixin):
     def _variant(self, **attributes: Any) -> Self:
         """Return a copy with an engine of its own, which shares all but ``attributes``."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self) | attributes)
-        vars(other).pop("_cached_engine", None)
+        other.__dict__ = {k: v for k, v in vars(self).items() if k != "_cached_engine"} | attributes
         return other
 
     def _solve(self, X: pd.DataFrame, y: pd.DataFrame, problem: Problem, given: FloatArray) -> None:

@@ -51,7 +51,7 @@ def better_basis(
 
     ``changeable`` marks the parameters that are neither fixed nor tied. None if the basis is good.
     """
-    loose = changeable[types.index].all(axis=0)[: types.n_payoffs]
+    loose = np.asarray(changeable[types.index[:, : types.n_payoffs]].all(axis=0))
     if model.features is None or loose.sum() < 2:
         return None
     try:
@@ -64,12 +64,12 @@ def better_basis(
     sizes = np.linalg.norm(flows, axis=0)
     columns = np.flatnonzero(loose & (sizes > _ROUNDING * np.abs(means)))
     unit = flows / np.where(sizes > 0, sizes, 1.0)
-    if np.abs(np.linalg.qr(unit[:, columns], mode="r").diagonal()).min(initial=1.0) > _POOR:
+    if np.abs(np.diag(np.linalg.qr(unit[:, columns], mode="r"))).min(initial=1.0) > _POOR:
         return None
 
     change = np.eye(len(loose))
     kept: list[int] = []
-    for j in columns:
+    for j in columns.tolist():
         # A parameter that differs by type cannot be folded into a common one.
         earlier = [k for k in kept if types.own[k] or not types.own[j]]
         slopes = np.linalg.lstsq(unit[:, earlier], unit[:, j], rcond=1e-15)[0]

@@ -43,7 +43,7 @@ def draw_parameters(estimator: Any, types: Types, n_draws: int, random_state: An
         )
     rng = as_generator(random_state)
     standard = rng.normal(size=(n_draws, root.shape[1]))
-    sources = np.zeros((n_draws, 0))
+    sources: FloatArray = np.zeros((n_draws, 0))
     if (record := estimator._layout.transition_errors) is not None:
         sources = _correlated_sources(standard, root, record["response"], rng)
     noise = standard @ root.T
