@@ -2,9 +2,12 @@
 
 import gc
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+
+from choicemodels.numerics._kernel_cache import KernelCache
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -16,11 +19,10 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if function is None:
         return lambda inner: kernel(inner, **options)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
     if hasattr(compiled, "compile"):  # With NUMBA_DISABLE_JIT it is a plain function.
+        with suppress(RuntimeError, OSError):
+            compiled._cache = KernelCache(function)
         compiled.compile = _without_collection(compiled.compile)
     return compiled
 
