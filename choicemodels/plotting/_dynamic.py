@@ -11,9 +11,11 @@ from choicemodels.dynamic import EMNPL, DynamicGame
 from choicemodels.dynamic._estimation._sample import Decisions
 from choicemodels.numerics._types import IntArray
 from choicemodels.plotting._axes import get_axes
+from choicemodels.plotting._inputs import on_complete_rows
 from choicemodels.workflow._unwrap import unwrap
 
 
+@on_complete_rows
 def plot_choice_probabilities(
     model: Any,
     X: Any,
