@@ -31,8 +31,8 @@ def results(model, X, y):
     }
 
 
-def test_every_estimator_has_a_saved_file():
-    saved = {type(cm.load(path)) for path in FIXTURES.glob("v*/*.zip")}
+def test_every_estimator_has_a_file_of_the_current_version():
+    saved = {type(cm.load(path)) for path in (FIXTURES / f"v{FORMAT_VERSION}").glob("*.zip")}
     assert saved == {type(case.estimator) for case in OURS}
 
 

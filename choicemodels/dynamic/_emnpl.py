@@ -76,7 +76,7 @@ class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
         starts a game's EPL from its NPL estimate. "auto" uses k-means, and where that is cheap
         keeps the best of short runs from many groupings.
     n_init : int, default=1
-        The number of starts with several types; the best is kept. The default start also runs
+        The number of starts; the best is kept. The default start also runs
         beside one given in ``start``.
     initial_state : {None, "stationary"}, default=None
         "stationary" treats each unit's first state as a draw from its type's long-run
@@ -186,7 +186,7 @@ class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
                 "in choicemodels.dynamic, such as bus_replacement(), return one."
             )
         check_number("n_types", self.n_types, at_least=1, integer=True)
-        check_number("n_init", self.n_init, at_least=1, integer=True)
+        check_number("n_init", self.n_init, at_least=1, integer=True, optional=True)
         check_option("mapping", self.mapping, ("policy", "bellman", "euler", "epl"))
         check_option("update", self.update, ("auto", "plain", "relaxed", "spectral"))
         check_option("init", self.init, ("auto", "kmeans", "random", "sieve", "frequency", "npl"))

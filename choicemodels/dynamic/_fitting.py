@@ -106,7 +106,7 @@ class FittingMixin(InnerSolverMixin, PredictionMixin):
         )
         inits = method.inits(plan, self.init, self.n_init or 1)
         options = {name: getattr(self, name) for name in ("random_state", "n_jobs", "verbose")}
-        outcome, ranking = search(method, plan, inits, **options)
+        outcome, ranking = search(method, plan, inits, n_init=self.n_init or 1, **options)
         fit = _Fit(engine, sample, outcome, change)
         estimate = self._describe_fit(
             replace(problem, sample=sample), fit, method.label(outcome.init)

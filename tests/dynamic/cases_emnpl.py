@@ -64,7 +64,6 @@ CASES = [
             n_types=2,
             common=["vp_1", "vp_2", "fc_1", "ec_1"],
             type_features=["z3"],
-            checks=False,
             random_state=0,
         ),
         partial(make_entry_exit, 500, n_periods=10, n_types=2, n_grid=2, random_state=0),

@@ -97,7 +97,7 @@ def test_round_numbers_remove_most_of_a_false_elasticity():
     assert model.loglik_ == pytest.approx(-253434.322, abs=1e-3)
 
 
-@pytest.mark.parametrize(("ability", "scatter"), itertools.product(LAWS, SCATTERS))
+@pytest.mark.parametrize(("ability", "scatter"), list(itertools.product(LAWS, SCATTERS)))
 def test_probabilities_against_a_grid_of_taxpayers(ability, scatter):
     """Each taxpayer compares the best point of the two brackets; no ability is solved for."""
     model = everything(ability, scatter)
@@ -131,7 +131,7 @@ def test_probabilities_against_a_grid_of_taxpayers(ability, scatter):
     assert_allclose(found, np.diff(passed) / np.ptp(passed), atol=3e-5)
 
 
-@pytest.mark.parametrize(("ability", "scatter"), itertools.product(LAWS, SCATTERS))
+@pytest.mark.parametrize(("ability", "scatter"), list(itertools.product(LAWS, SCATTERS)))
 def test_densities_heaps_and_draws_agree_with_the_bins(ability, scatter):
     model = everything(ability, scatter)
 

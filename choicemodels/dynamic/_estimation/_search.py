@@ -21,6 +21,7 @@ from choicemodels.core._starts import (
     YOURS,
     Ranking,
     StartResult,
+    random_start,
     rank_starts,
 )
 from choicemodels.dynamic._estimation._equations import StrategicEquations
@@ -293,6 +294,7 @@ def search(
     random_state: Any,
     n_jobs: int | None,
     verbose: int,
+    n_init: int = 1,
 ) -> tuple[Outcome, Ranking]:
     """Run every start and return the best. One that fails is dropped, unless all do."""
     starts = _starts(method, plan, inits)
@@ -313,6 +315,7 @@ def search(
     for discount in _other_discounts(plain, best):
         other = replace(plain, discount=discount)
         further.append(_Start(f"discount={discount:g}", other, method.inits(other, "auto", 1)[0]))
+    further += _around(plain, best, n_init - len(starts), seeds[0])
     if further:
         runs.run(further, spawn_seeds(seeds[0], len(further)))
         best, ranking = runs.best()
@@ -325,6 +328,15 @@ def search(
         if (nested := runs.best())[0] is runs.outcomes[-1]:
             return nested
     return best, ranking
+
+
+def _around(plan: Plan, best: Outcome, count: int, seed: int) -> list[_Start]:
+    """Draw parameters for the starts that are still wanted, as one type has no units to group."""
+    if plan.types.n > 1 or plan.max_iter == 1:  # One iteration asks for the two-step estimator.
+        return []
+    rng = np.random.default_rng(seed)
+    drawn = (random_start(best.theta, best.mixture.box, rng) for _ in range(count))
+    return [_Start(RANDOM, replace(plan, given=theta), GIVEN) for theta in drawn]
 
 
 def _with_constant_shares(method: Method, plan: Plan, seed: int) -> FloatArray | None:
