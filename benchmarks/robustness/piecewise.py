@@ -159,7 +159,8 @@ def real_prices(rng):
 STRESSES = [
     Stress("kink-exact", exact_incomes, fits=200, n_init=3),
     Stress("kink-real-bins", real_bins, fits=35, one_maximum=False, n_init=3),
-    Stress("kink-options", convex_options, fits=35, n_init=3),
+    # Scatter among everyone can peak both where it is narrow and where it is wide.
+    Stress("kink-options", convex_options, fits=35, one_maximum=False, n_init=3),
     Stress("kink-holes", holes, fits=20, one_maximum=False, n_init=3),
     Stress("ss-simulated", simulated_rule, fits=60, n_init=3),
     Stress("ss-real-firms", real_firms, fits=45, one_maximum=False, n_init=3),

@@ -16,7 +16,7 @@ from choicemodels.core._inner_solver import InnerSolverMixin
 from choicemodels.core._likelihood import MAX_ITER, TOL
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.core._starts import WarmStart
-from choicemodels.core._warnings import IdentificationWarning
+from choicemodels.core._warnings import DataWarning, IdentificationWarning
 from choicemodels.dynamic._agent._basis import better_basis
 from choicemodels.dynamic._checks._choices import ChoiceChecks
 from choicemodels.dynamic._checks._comparison import run_tests
@@ -71,7 +71,7 @@ class FittingMixin(InnerSolverMixin, PredictionMixin):
         if not self._is_refit:
             problem.sample.move_checks = MoveChecks(problem.sample)
             for message in problem.sample.move_checks.impossible(X.index):
-                self._complain(message, UserWarning)
+                self._complain(message, DataWarning)
         super()._solve(X, y, problem, given)
 
     def _start(self, problem: Problem, given: FloatArray) -> FloatArray:

@@ -19,6 +19,9 @@ WINDOW_HINT = (
     "are in the same units."
 )
 
+# A table of counts lists a bin once, or once for each of a few groups.
+_MANY_LISTINGS = 10
+
 
 def _refuse(reports: Reports, index: pd.Index, bad: BoolArray, fault: str, remedy: str) -> None:
     """Raise for the first row that is ``bad``."""
@@ -43,11 +46,12 @@ def check_bins_whole(reports: Reports, index: pd.Index) -> None:
 def check_bins_tile(reports: Reports, index: pd.Index, *, counted: bool) -> None:
     """Raise if the bins of rows with one schedule and range overlap, or leave a gap in it.
 
-    Where rows are people and not ``counted`` bins, a gap is just a bin that nobody is in.
+    Where rows are people and not ``counted`` bins, a gap is just a bin that nobody is in. Counted
+    rows are people too if each bin is listed many times.
     """
     group = reports.groups[1]
     rows = distinct_rows([group, reports.lower, reports.upper], len(group))[0]
-    are_people = not counted and len(rows) < len(group)
+    are_people = len(group) > len(rows) * (_MANY_LISTINGS if counted else 1)
     rows = rows[reports.inside[rows]]
     if len(rows) == 0:
         return
