@@ -73,7 +73,8 @@ class DynamicSchmidtStrauss(BinaryEstimator):
     References
     ----------
     Honoré, Hu, Kyriazidou and Weidner (2022), "Simultaneity in binary outcome models with an
-    application to employment for couples", Federal Reserve Bank of Chicago, WP 2022-34.
+    application to employment for couples".
+    Full entries are in [docs/references.md][bibliography].
 
     Examples
     --------

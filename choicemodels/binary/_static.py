@@ -54,9 +54,9 @@ class SchmidtStrauss(BinaryEstimator):
 
     References
     ----------
-    Schmidt and Strauss (1975), as set out in sections 2 and 5 of Honoré, Hu, Kyriazidou and
-    Weidner (2022), "Simultaneity in binary outcome models with an application to employment for
-    couples", Federal Reserve Bank of Chicago, WP 2022-34.
+    Honoré, Hu, Kyriazidou and Weidner (2022), "Simultaneity in binary outcome models with an
+    application to employment for couples", sections 2 and 5, after Schmidt and Strauss (1975).
+    Full entries are in [docs/references.md][bibliography].
 
     Examples
     --------

@@ -107,6 +107,12 @@ class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
     solver_, q_, solver_operations_
         The inner solver and its last number of steps, and the counts by which "auto" chose.
 
+    References
+    ----------
+    Chen, Kasahara and Shimotsu (2026), "Sequential estimation of dynamic discrete choice models
+    with unobserved heterogeneity".
+    Full entries are in [docs/references.md][bibliography].
+
     Examples
     --------
     >>> from choicemodels import EMNPL

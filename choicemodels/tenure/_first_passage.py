@@ -92,6 +92,12 @@ class FirstPassageTenure(StructuralEstimator):
     --------
     TenureWageFGNLS : Job lengths and wage growth together.
 
+    References
+    ----------
+    Buhai and Teulings (2013), web appendix to "Tenure profiles and efficient separation in a
+    stochastic productivity model".
+    Full entries are in [docs/references.md][bibliography].
+
     Examples
     --------
     >>> from choicemodels import FirstPassageTenure

@@ -98,6 +98,12 @@ class TenureWageFGNLS(StructuralEstimator):
         The first step, for its survivor and hazard curves.
     {shared_attributes}
 
+    References
+    ----------
+    Buhai and Teulings (2013), web appendix to "Tenure profiles and efficient separation in a
+    stochastic productivity model".
+    Full entries are in [docs/references.md][bibliography].
+
     Examples
     --------
     >>> from choicemodels import TenureWageFGNLS

@@ -95,6 +95,12 @@ class BMPHRegressor(PairedDurationEstimator):
     ``n_init=None`` means 10 starts for a discrete frailty, and else one. Random starts come from
     ``random_state``, or from a fixed seed if that is None.
 
+    References
+    ----------
+    An, Christensen and Datta Gupta (2004), "Multivariate mixed proportional hazard modelling of the
+    joint retirement of married couples".
+    Full entries are in [docs/references.md][bibliography].
+
     Examples
     --------
     >>> from choicemodels import BMPHRegressor

@@ -101,8 +101,9 @@ class HDPRetirementSEM(SamplerMixin, PairedDurationEstimator):
 
     References
     ----------
-    B. E. Honoré and Á. de Paula (2018), "A new model for interdependent durations", as restated
-    and estimated in section 4 of Rosá and Wei (2025).
+    Rosá and Wei (2025), "Estimating choice models with piecewise smooth objective functions:
+    application to joint retirement", section 4, after Honoré and de Paula (2018).
+    Full entries are in [docs/references.md][bibliography].
 
     Examples
     --------

@@ -93,6 +93,12 @@ class KinkSEM(KinkDescription):
         The Monte Carlo standard error of each estimate, after stochastic EM.
     {shared_attributes}
 
+    References
+    ----------
+    Rosá and Wei (2025), "Estimating choice models with piecewise smooth objective functions:
+    application to joint retirement", section 3.1.
+    Full entries are in [docs/references.md][bibliography].
+
     Examples
     --------
     >>> from choicemodels.datasets import make_kink
