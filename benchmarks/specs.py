@@ -60,7 +60,7 @@ class Design:
     truth : dict
         The true parameter values.
     replications : int
-        400 where a fit takes under a second, else 100.
+        400 where a fit takes under a second on one core, else 100.
     check_start : bool
         Whether to refit from the truth and compare likelihoods.
     """

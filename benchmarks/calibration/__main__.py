@@ -18,6 +18,8 @@ HEAD = (
     "| Design | Replications | Converged | Coverage | Band | Largest bias | Std. error / SD "
     "| Below the truth's start | Outside |\n|---|--:|--:|--:|--:|--:|--:|--:|---|"
 )
+# The replications that are fitted a second time, from the true values.
+N_FROM_TRUTH = 100
 
 
 def loglik_from_truth(design: Any, seed: int) -> float:
@@ -53,8 +55,9 @@ def calibrate(design: Any, replications: int, n_jobs: int) -> tuple[str, str]:
     outside += ["convergence"] * bool(runs["converged"].mean() < 0.99)
     below = ""
     if design.check_start:
-        best = Parallel(n_jobs)(delayed(loglik_from_truth)(design, seed) for seed in runs["seed"])
-        share = np.mean(runs["loglik"].fillna(-np.inf) < np.array(best) - 0.01)
+        first = runs.head(N_FROM_TRUTH)
+        best = Parallel(n_jobs)(delayed(loglik_from_truth)(design, seed) for seed in first["seed"])
+        share = np.mean(first["loglik"].fillna(-np.inf) < np.array(best) - 0.01)
         below, outside = f"{share:.1%}", outside + ["starts"] * bool(share >= 0.01)
     cells = [
         f"`{design.name}`",

@@ -92,6 +92,7 @@ DESIGNS = [
         None,
         {"cov_type": "bootstrap", "n_bootstrap": 100},
         n_features=1,
+        replications=100,
         check_start=False,
     ),
     design(

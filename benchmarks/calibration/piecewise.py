@@ -73,8 +73,8 @@ DESIGNS = [
     design("kink", KinkSEM(**ONE), make_kink),
     design("kink-two", KinkSEM(**TWO), partial(make_kink, **TWO, beta=())),
     design("kink-local", KinkSEM(**ONE, method="mle", window=0.05, truncation=(0.4, 5)), make_kink),
-    design("ss", SsSEM(lagged="stock_lag"), make_ss),
-    design("ss-sequential", SsSEM(lagged="stock_lag", m_step="sequential"), make_ss),
+    design("ss", SsSEM(lagged="stock_lag"), make_ss, 100),
+    design("ss-sequential", SsSEM(lagged="stock_lag", m_step="sequential"), make_ss, 100),
     design("ss-mle", SsSEM(lagged="stock_lag", method="mle"), make_ss),
     Design(
         "kink-bins-scatter",

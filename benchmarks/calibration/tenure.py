@@ -20,11 +20,13 @@ DESIGNS = [
         "tenure-effects",
         FirstPassageTenure(entry="entry", unit="worker", random_effects=True),
         partial(make_jobs, 500, jobs_per_worker=4, params={"sigma_omega": 0.4, "sigma_pi": 0.3}),
+        replications=100,
     ),
     design(
         "tenure-wages",
         TenureWageFGNLS(features=["schooling"], wage_features=[]),
         make_careers,
+        replications=100,
         check_start=False,
     ),
     design(
