@@ -3,7 +3,7 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -113,6 +113,10 @@ class StructuralEstimator(Checker):
     # True where a fit spreads its own work over the cores, and BLAS's threads would only compete.
     _own_threads = False
 
+    def _thread_limit(self) -> AbstractContextManager[None]:
+        """Limit BLAS as a fit does. The last digits of a solution depend on its threads."""
+        return one_blas_thread() if self._own_threads else nullcontext()
+
     def _check_arguments(self) -> None:
         check_option("cov_type", self.cov_type, ("auto", *COV_LABELS, "bootstrap", None))
         check_option("weight_type", self.weight_type, ("frequency", "sampling"))
@@ -210,8 +214,7 @@ class StructuralEstimator(Checker):
         try:
             self._check_arguments()
             refuse_misreading(self, *self._misreadings(y))
-            threads = one_blas_thread() if self._own_threads else nullcontext()
-            with threads, progress(False, f"fitting {type(self).__name__}"):
+            with self._thread_limit(), progress(False, f"fitting {type(self).__name__}"):
                 self._fit(X, y, sample_weight)
         except BaseException:
             self._forget()

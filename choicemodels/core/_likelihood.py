@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from choicemodels.core._parallel import progress
 from choicemodels.core._problem import Estimate, Problem
+from choicemodels.core._progress import progress
 from choicemodels.numerics._optimize import Maximum, maximize
 from choicemodels.numerics._types import FloatArray
 

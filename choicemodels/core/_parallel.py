@@ -13,8 +13,6 @@ from choicemodels.numerics._threads import one_blas_thread, single_threaded
 
 R = TypeVar("R")
 
-__all__ = ["as_generator", "progress", "run_tasks", "simulation_generator", "spawn_seeds"]
-
 
 def as_generator(random_state: Any) -> np.random.Generator:
     """Return a generator from None, an integer, a Generator or a RandomState."""

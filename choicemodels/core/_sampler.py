@@ -15,8 +15,9 @@ import pandas as pd
 from choicemodels.core._covariance import identified_directions, invert
 from choicemodels.core._estimator import StructuralEstimator
 from choicemodels.core._hooks import required_when_used
-from choicemodels.core._parallel import as_generator, progress
+from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate, Problem
+from choicemodels.core._progress import progress
 from choicemodels.numerics._chains import monte_carlo_error
 from choicemodels.numerics._optimize import Derivatives, newton_step, take_step
 from choicemodels.numerics._types import BoolArray, FloatArray

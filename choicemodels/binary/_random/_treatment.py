@@ -25,8 +25,8 @@ from choicemodels.binary._random._search import Climb, pooled_maximum
 from choicemodels.core import Parameter
 from choicemodels.core._fit_checks import CheckData, FitCheck
 from choicemodels.core._likelihood import MAX_ITER, TOL
-from choicemodels.core._parallel import progress
 from choicemodels.core._problem import Estimate, Problem
+from choicemodels.core._progress import progress
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _SPREAD = (

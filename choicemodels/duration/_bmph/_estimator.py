@@ -13,8 +13,9 @@ from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._design import INTERCEPT
 from choicemodels.core._fit_checks import CheckData
 from choicemodels.core._likelihood import MAX_ITER, TOL
-from choicemodels.core._parallel import as_generator, progress
+from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate
+from choicemodels.core._progress import progress
 from choicemodels.core._warnings import IdentificationWarning
 from choicemodels.duration import _periods
 from choicemodels.duration._base import PairedDurationEstimator

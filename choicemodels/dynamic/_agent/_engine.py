@@ -1,7 +1,6 @@
 """`EMNPL` for a `DynamicModel`: from frames to cells, starts and solutions, and back."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +28,7 @@ from choicemodels.dynamic._space._long_run import log_mass
 from choicemodels.dynamic._space._product import Cells, Observed, StateSpace
 from choicemodels.dynamic._space._variables import read_labels
 from choicemodels.numerics._softmax import softmax
-from choicemodels.numerics._threads import map_threads, one_blas_thread
+from choicemodels.numerics._threads import map_threads
 from choicemodels.numerics._types import FloatArray, IntArray
 
 
@@ -228,8 +227,7 @@ class SingleAgentEngine(Engine):
     def solutions(self, theta: FloatArray) -> list[Solution]:
         """Solve each type's problem from a cold start, so that every copy gets the same digits."""
         if self._solved[0] != theta.tobytes():
-            # The last digits depend on BLAS's threads, so these are limited as they are in a fit.
-            with one_blas_thread() if self.estimator._own_threads else nullcontext():
+            with self.estimator._thread_limit():
                 process = self.process.at(self.types.discount(theta, self.model.discount))
                 rows = theta[self.types.index]
                 _ = process.payoffs, process.normalisation  # built once, before threads share them

@@ -12,7 +12,8 @@ import pandas as pd
 
 from choicemodels.core._covariance import NotAMaximumError, invert
 from choicemodels.core._inner_solver import InnerSolver
-from choicemodels.core._parallel import progress, run_tasks, spawn_seeds
+from choicemodels.core._parallel import run_tasks, spawn_seeds
+from choicemodels.core._progress import progress
 from choicemodels.core._starts import (
     DEFAULT,
     RANDOM,

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -31,7 +30,6 @@ from choicemodels.dynamic._policy._statistics import (
     Statistic,
 )
 from choicemodels.dynamic._results import Equilibrium, tabulate
-from choicemodels.numerics._threads import one_blas_thread
 from choicemodels.numerics._types import FloatArray
 
 
@@ -39,7 +37,7 @@ class CounterfactualMixin(ABC):
     """What a fitted dynamic model implies, before and after a permanent change."""
 
     _theta: Any
-    _own_threads: Any
+    _thread_limit: Any
     model: Any
     converged_: bool
     n_iter_: int
@@ -64,7 +62,7 @@ class CounterfactualMixin(ABC):
             raise ValueError("n_draws=1 gives no standard error. Use 0, or about 100.")
         economy = self._new_economy()
         draws = draw_parameters(self, economy.types, n_draws, random_state) if n_draws else None
-        with one_blas_thread() if self._own_threads else nullcontext():
+        with self._thread_limit():
             estimate, jumps = statistic(economy)(economy.theta)
             if jumps:
                 warn(JUMPED, ConvergenceWarning)

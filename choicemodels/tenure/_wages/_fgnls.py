@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from choicemodels.core._parallel import progress
+from choicemodels.core._progress import progress
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, Maximum, maximize
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray

@@ -16,8 +16,9 @@ from choicemodels.binary._model._base import BinaryModel
 from choicemodels.core._covariance import identified_directions
 from choicemodels.core._design import gram
 from choicemodels.core._likelihood import TOL
-from choicemodels.core._parallel import as_generator, progress
+from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate, Problem
+from choicemodels.core._progress import progress
 from choicemodels.core._starts import (
     DEFAULT,
     RANDOM,

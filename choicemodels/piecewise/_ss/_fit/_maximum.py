@@ -12,7 +12,7 @@ import numpy as np
 
 from choicemodels.core import Estimate, Problem
 from choicemodels.core._likelihood import MAX_ITER, TOL, as_estimate, impossible_start
-from choicemodels.core._parallel import progress
+from choicemodels.core._progress import progress
 from choicemodels.core._ties import share_values
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, Maximum, maximize, numerical_curvature
