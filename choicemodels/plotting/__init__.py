@@ -16,7 +16,8 @@ from choicemodels.plotting._fit_checks import plot_fit_checks
 from choicemodels.plotting._forecast import plot_forecast
 from choicemodels.plotting._hazards import plot_hazards
 from choicemodels.plotting._joint_binary import plot_joint_outcomes
-from choicemodels.plotting._kinks import plot_bunching, plot_degree, plot_truncation
+from choicemodels.plotting._kinks._density import plot_bunching
+from choicemodels.plotting._kinks._refits import plot_degree, plot_truncation
 from choicemodels.plotting._ss import plot_adjustment_hazard
 from choicemodels.plotting._tenure import plot_job_hazard, plot_tenure_profile, plot_wage_growth
 

@@ -97,7 +97,7 @@ def plot_forecast(
     ax.set_xlabel("Period")
     ax.xaxis.get_major_locator().set_params(integer=True)
     if changes or not alone:
-        title = "dashed: baseline; full: with the change" if changes and not alone else None
+        title = "dashed: baseline; solid: with the change" if changes and not alone else None
         ax.legend(title=title, frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 

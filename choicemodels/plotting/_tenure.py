@@ -113,7 +113,10 @@ def plot_job_hazard(model: Any, X: Any, y: Any, *, ax: Any = None, bins: int = 1
     from matplotlib import ticker
 
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        low, high = axis.get_view_interval()
+        # Within one decade, 1, 2 and 5 may give a single label.
+        labelled = (1, 2, 5) if high > 10 * low else range(1, 10)
+        axis.set_major_locator(ticker.LogLocator(subs=tuple(labelled)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
     ax.legend(frameon=False)

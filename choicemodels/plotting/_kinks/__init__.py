@@ -1,0 +1,1 @@
+"""Plots for `KinkSEM`: the fitted `_density`, the elasticity in `_refits`, and their `_data`."""
