@@ -1,6 +1,7 @@
 """The loaders of published data, against a server of this test's own on the loopback address."""
 
 import hashlib
+import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks import fetch_data
 from choicemodels import datasets
 from choicemodels.datasets import _download
 
@@ -75,12 +77,23 @@ def test_a_changed_local_file_is_refused_and_kept(server, tmp_path):
     ],
 )
 def test_the_originals_give_the_prepared_rows(
-    fetch, prepared, server, tmp_path, reference_data, reference_folder
+    fetch, prepared, server, tmp_path, reference_data, reference_path
 ):
     expected = reference_data(prepared)
-    server.files = {path.name: path.read_bytes() for path in (reference_folder / "raw").iterdir()}
+    server.files = {path.name: path.read_bytes() for path in reference_path("raw").iterdir()}
     X, y = fetch(data_home=tmp_path)
     pd.testing.assert_frame_equal(X.join(y)[expected.columns], expected, check_dtype=False)
     if "size_transition" in X.attrs:
         counts = reference_data("clubstore_size_transition_counts.csv").to_numpy()[:, 1:]
         assert np.allclose(X.attrs["size_transition"], counts / counts.sum(axis=1, keepdims=True))
+
+
+def test_the_command_writes_the_files_that_the_tests_read(tmp_path, reference_data, reference_path):
+    shutil.copytree(reference_path("raw"), tmp_path / "raw")
+    fetch_data.write_all(tmp_path)
+    written = list(tmp_path.glob("*.csv"))
+    assert len(written) >= 4
+    for path in written:
+        expected = reference_data(path.name)
+        found = pd.read_csv(path)[expected.columns]
+        pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_exact=True)
