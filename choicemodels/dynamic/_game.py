@@ -12,23 +12,24 @@ from choicemodels.core import _frames
 from choicemodels.core._checks import check_number, check_option
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._parameters import Parameter, read_values
-from choicemodels.dynamic._games._equilibrium import (
-    Strategies,
-    continued,
-    follow,
-    from_indifference,
-    require_solved,
-    settle,
+from choicemodels.dynamic._games._arguments import (
+    as_tuples,
+    check_keys,
+    check_players,
+    check_states,
+    example_calls,
 )
+from choicemodels.dynamic._games._equilibrium import Strategies, continued, from_indifference
+from choicemodels.dynamic._games._multiplicity import from_random_starts
 from choicemodels.dynamic._games._rules import Game, count_states
 from choicemodels.dynamic._games._selection import GameSolution
 from choicemodels.dynamic._games._spaces._board import Board
 from choicemodels.dynamic._games._spaces._exchange import Exchange
-from choicemodels.dynamic._life_states import Deterministic, Permanent
 from choicemodels.dynamic._model import check_discount, check_functions, find_parameters
 from choicemodels.dynamic._results import Equilibrium, tabulate
 from choicemodels.dynamic._space._description import GameDescription
 from choicemodels.dynamic._states import LaggedAction, Markov
+from choicemodels.numerics._threads import one_blas_thread
 from choicemodels.numerics._types import FloatArray
 
 
@@ -100,7 +101,7 @@ class DynamicGame(GameDescription):
         symmetric: bool = False,
     ) -> None:
         check_discount(discount)
-        players = _check_players(players)
+        players = check_players(players)
         check_option("symmetric", symmetric, (True, False))
         checked = partial(
             check_functions,
@@ -110,15 +111,15 @@ class DynamicGame(GameDescription):
             available=available,
         )
         if isinstance(actions, Mapping):
-            _check_keys(actions, players)
+            check_keys(actions, players)
             actions = {player: checked(actions[player]) for player in players}
         else:
             actions = checked(actions)
-        board = _check_states(states, players, actions)
+        board = check_states(states, players, actions)
         start = find_parameters(
-            *_examples(board), features, utility, parameters, list(board.permanent)
+            *example_calls(board), features, utility, parameters, list(board.permanent)
         )
-        self._set(players=tuple(players), _states=dict(states), actions=_frozen(actions))
+        self._set(players=tuple(players), _states=dict(states), actions=as_tuples(actions))
         self._set(features=features, utility=utility, available=available)
         self._set(parameter_names=tuple(start), _start=tuple(start.values()))
         self._set(discount=float(discount), symmetric=bool(symmetric))
@@ -191,10 +192,11 @@ class DynamicGame(GameDescription):
         """
         game = self._game(markets)
         utility = game.payoffs.utility(self._read(params))
-        if start is None:
-            return _tabulate(from_indifference(game, utility))
-        p = _read_probabilities(game, getattr(start, "probabilities", start))
-        return _tabulate(continued(Strategies.playing(game, utility, p), utility)[0])
+        with one_blas_thread():
+            if start is None:
+                return _tabulate(from_indifference(game, utility))
+            p = _read_probabilities(game, getattr(start, "probabilities", start))
+            return _tabulate(continued(Strategies.playing(game, utility, p), utility)[0])
 
     def equilibria(
         self,
@@ -236,99 +238,12 @@ class DynamicGame(GameDescription):
             raise ValueError("Each market has equilibria of its own. Give one row in markets=.")
         rng = as_generator(random_state)
         utility = game.payoffs.utility(self._read(params))
-        shape = game.space.by_role
-        found: list[Strategies] = []
-        for count in range(n_starts):
-            values = 2 * rng.normal(size=(*shape[:2], 1)) + rng.normal(size=shape)
-            p = game.logit(values * (count > 0))[0]
-            start = Strategies(game, utility, game.values_of(utility, p) * (count > 0))
-            settled = settle(start)
-            for strategies in (settled, follow(start, utility)):
-                if strategies is None or not strategies.acceptable:
-                    continue
-                gaps = (
-                    np.abs(strategies.probabilities - other.probabilities).max() for other in found
-                )
-                if min(gaps, default=1.0) > 1e-6:
-                    found.append(strategies)
-        return [_tabulate(strategies) for strategies in found or [require_solved(settled)]]
+        with one_blas_thread():
+            return [_tabulate(one) for one in from_random_starts(game, utility, n_starts, rng)]
 
 
 def _tabulate(strategies: Strategies) -> Equilibrium:
     return tabulate(strategies.space, [GameSolution(strategies)])
-
-
-def _check_players(players: Any) -> list[str]:
-    names = [] if isinstance(players, str) or not np.iterable(players) else list(players)
-    if not names or not all(isinstance(p, str) for p in names) or len(set(names)) < len(names):
-        raise ValueError(f"players={players!r} must list one or more distinct names, as strings.")
-    return [str(name) for name in names]
-
-
-def _check_keys(actions: Mapping[str, Any], players: list[str]) -> None:
-    if set(actions) != set(players):
-        raise ValueError(
-            f"actions has the keys {list(actions)}. As a dict it must give a list of actions for "
-            f"each of the players {players}."
-        )
-    for player, own in actions.items():
-        if isinstance(own, str) or not np.iterable(own):
-            raise ValueError(f"actions[{player!r}] must list that player's actions, not {own!r}.")
-
-
-def _frozen(actions: Any) -> Any:
-    """Return the actions as a tuple, or as a tuple for each player."""
-    if isinstance(actions, Mapping):
-        return {player: tuple(own) for player, own in actions.items()}
-    return tuple(actions)
-
-
-def _check_states(states: Any, players: list[str], actions: Any) -> Board:
-    if not isinstance(states, Mapping) or not states:
-        raise ValueError("states must be a dict from column name to a state variable.")
-    kinds = Markov | LaggedAction | Deterministic | Permanent
-    for name, state in states.items():
-        if not isinstance(name, str) or not isinstance(state, kinds):
-            raise ValueError(
-                f"states[{name!r}] must have a column's name as its key, and be a Markov, a "
-                "tauchen, a Deterministic, a Permanent or a LaggedAction(player). A game has no "
-                "Age or Autoregression."
-            )
-        if state.player is not None and state.player not in players:
-            raise ValueError(
-                f"The state {name!r} names {state.player!r}, who is not among {players}."
-            )
-    board = Board(states, players, actions)
-    for name, variable in board.variables.items():
-        state = variable.state
-        if not isinstance(state, Markov):
-            continue
-        if variable.mover is not None:
-            state._check_actions(name, variable.actions)
-        elif isinstance(state.transition, dict) or type(state) is not Markov:
-            raise ValueError(
-                f"The state {name!r} depends on an action, so say whose: "
-                "Markov(grid, {action: matrix}, player=...)."
-            )
-    lagged = [None if lag.mover is None else players[lag.mover] for lag in board.lags]
-    if lagged and lagged != players:
-        raise ValueError(
-            f"The lagged actions are those of {lagged}. Give one LaggedAction(player) for each of "
-            f"{players}, or none."
-        )
-    return board
-
-
-def _examples(board: Board) -> tuple[dict[str, np.ndarray], list[tuple[Any, ...]]]:
-    """Return two states, and the other arguments of each call of the payoff's function."""
-    s = {name: variable.grid[[0, -1]] for name, variable in board.variables.items()}
-    ends = {player: own[[0, -1]] for player, own in zip(board.players, board.labels, strict=True)}
-    calls = [
-        (action, {rival: ends[rival] for rival in board.players if rival != player}, player)
-        for player, actions in zip(board.players, board.actions, strict=True)
-        for action in actions
-    ]
-    return s | board.example_markets().columns, calls
 
 
 def _read_probabilities(game: Game, table: Any) -> FloatArray:
@@ -397,7 +312,7 @@ def entry_game(
         With the parameters ``market_size``, ``competition``, ``entry_cost`` and
         ``fixed_cost[<player>]`` or ``fixed_cost``. Costs are positive.
     """
-    players = _check_players(players)
+    players = check_players(players)
     size = Markov(sizes, size_transition, by_action=False)
     states = {"size": size, **{f"{player}_lag": LaggedAction(player) for player in players}}
     features = _symmetric_entry_features if symmetric else _entry_features

@@ -73,10 +73,11 @@ class GameEngine(Engine):
         if markets is None:
             markets = training_markets(layout.equilibrium)
         known = (one for one in self._selections if one.game.markets.equals(markets))
-        found = next(known, None) or Selection(Game(self.model, layout.transitions, markets), None)
+        found = next(known, None)
         others = [one for one in self._selections if one is not found]
-        if found.kept is not layout.equilibrium:
-            found = Selection(found.game, layout.equilibrium)
+        if found is None or found.kept is not layout.equilibrium:
+            game = Game(self.model, layout.transitions, markets) if found is None else found.game
+            found = Selection(game, layout.equilibrium, self.estimator._thread_limit)
         self._selections = [found, *others][:_REMEMBERED]
         return found
 

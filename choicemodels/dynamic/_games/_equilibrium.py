@@ -14,9 +14,9 @@ import numpy as np
 
 from choicemodels.dynamic._errors import NoEquilibriumError
 from choicemodels.dynamic._games._payoffs import Flows
-from choicemodels.dynamic._games._rules import Game, sizes
-from choicemodels.dynamic._games._spaces._base import Beliefs, GameLongRun, GameSpace
-from choicemodels.dynamic._games._spaces._markets import MarketAffine
+from choicemodels.dynamic._games._response import Multipliers, Response
+from choicemodels.dynamic._games._rules import Game
+from choicemodels.dynamic._games._spaces._base import GameLongRun
 from choicemodels.numerics._fixed_point import Product
 from choicemodels.numerics._krylov import gmres_cycle, longest_cycle
 from choicemodels.numerics._types import BoolArray, FloatArray
@@ -91,25 +91,18 @@ class Strategies:
         discount = self.game.discount
         return self.beliefs.reactions(tables, discount * self._ahead if discount else None)
 
-    def multipliers(self, damping: FloatArray | float = 0.0) -> FloatArray:
-        """Return what all the rounds of `reactions` add to the choice values, block by block.
-
-        With ``R`` the reactions and ``D`` the map to log odds, that is ``R (I - D R)^-1``.
-        """
-        n, blocks = self.reactions.shape[2:]
-        reactions = self.reactions / (1 + np.repeat(damping, blocks // np.size(damping)))
-        loop = np.eye(n) - _log_odds(reactions.transpose(2, 0, 1, 3)).transpose(2, 1, 0)
-        total = reactions.reshape(-1, n, blocks).transpose(2, 0, 1) @ np.linalg.inv(loop)
-        return np.ascontiguousarray(total.transpose(1, 2, 0))
+    def response(self, flows: FloatArray, damping: FloatArray | float = 0.0) -> Response:
+        """Return the equation for how the choice values move with each row of ``flows``."""
+        discount = self.game.discount if self.future is None else 0.0
+        return Response(self.beliefs, self.reactions, discount, flows, damping)
 
     def reaction_map(self, damping: float) -> Product:
         """Return the map that adds, to a change in the probabilities, the reactions to it now."""
-        multipliers = self.multipliers(damping)
-        space = self.space
+        multipliers = Multipliers.of(self.space, self.reactions, damping)
         p = self.probabilities
 
         def with_reactions(change: FloatArray) -> FloatArray:
-            values = _reacted(space, multipliers, change[None] / np.maximum(p, 1e-8))[0]
+            values = multipliers.added(change[None] / np.maximum(p, 1e-8))[0]
             return change + p * (values - (p * values).sum(axis=1, keepdims=True))
 
         return with_reactions
@@ -119,19 +112,20 @@ class Strategies:
 
         The step is solved only as accurately as each market's residual warrants.
         """
-        equation = Response(self, self.gap[None], damping)
+        equation = self.response(self.gap[None], damping)
         left = equation.constant
-        norm = np.linalg.norm(left, axis=1)
-        goal = np.maximum(np.minimum(0.03, self.residuals) * norm, 0.1 * _TOLERANCE)
-        steps = min(longest_cycle(left.shape), _KRYLOV_STEPS)
         move = np.zeros_like(left)
-        for _ in range(_KRYLOV_STEPS // steps if steps < equation.size else 1):
+        goal = np.minimum(0.03, self.residuals) * np.linalg.norm(left, axis=1)
+        goal = np.maximum(goal, 0.1 * _TOLERANCE)
+        steps = min(longest_cycle(left.shape), _KRYLOV_STEPS)
+        n_cycles = _KRYLOV_STEPS // steps if steps < equation.size else 1
+        for _ in range(0 if equation.is_static else n_cycles):
             correction, norm, _ = gmres_cycle(equation.rough, left, steps, goal)
             move += correction
             if (norm <= goal).all():
                 break
             left = equation.residual(move)
-        return self.at(self.choice_values + equation.unknowns(move)[0])
+        return self.at(self.choice_values + equation.changes(move)[0])
 
     @property
     def values(self) -> FloatArray:
@@ -143,75 +137,6 @@ class Strategies:
     def stationary(self) -> FloatArray:
         """The long-run probability of each state, given its market."""
         return GameLongRun(self.beliefs).distribution
-
-
-class Response(MarketAffine):
-    """How the choice values move with each row of ``flows``, once all the players have reacted.
-
-    This is ``d = flows + Phi'(v) d``, whose Jacobian is never formed. Its part within a period is
-    a small block for each state, and is solved exactly: that part makes best responses unstable,
-    and what remains needs half the Krylov steps. ``damping`` is one number, or one for each market.
-    """
-
-    def __init__(
-        self, strategies: Strategies, flows: FloatArray, damping: FloatArray | float = 0.0
-    ) -> None:
-        self.strategies = strategies
-        self.space = space = strategies.space
-        weight = 1 / (1 + np.repeat(damping, space.size // np.size(damping)))
-        multipliers = strategies.multipliers(damping)
-        constant = _multiplied(space, multipliers, weight * flows)
-        cost = space.n_roles * space.cost + 2.0 * multipliers.size
-        exact, rough = (
-            self._through_the_future(beliefs, weight, multipliers)
-            for beliefs in (strategies.beliefs, strategies.beliefs.rough)
-        )
-        super().__init__(constant, exact, cost, sizes(constant), space.markets.size, rough)
-
-    def unknowns(self, rows: FloatArray) -> FloatArray:
-        """Return the solver's rows as changes in the choice values."""
-        return self.space.from_rows(rows, self.space.n_roles, self.space.n_own)
-
-    def _through_the_future(
-        self, beliefs: Beliefs, weight: FloatArray, multipliers: FloatArray
-    ) -> Product:
-        """Return the product with the Jacobian, in the precision of ``beliefs``."""
-        discount = self.strategies.game.discount
-        if self.strategies.future is not None or not discount:
-            return np.zeros_like
-        precision = beliefs.p.dtype
-        weights = (discount * weight * self.strategies.probabilities).astype(precision)
-        multipliers = multipliers.astype(precision, copy=False)
-        # A product that held this object would keep its arrays until the next garbage collection.
-        space = self.space
-
-        def product(rows: FloatArray) -> FloatArray:
-            change = space.from_rows(rows.astype(precision, copy=False), *weights.shape[:2])
-            surplus = np.einsum("jax,kjax->kjx", weights, change)
-            return _multiplied(space, multipliers, beliefs.continuation(surplus))
-
-        return product
-
-
-def _multiplied(space: GameSpace, multipliers: FloatArray, change: FloatArray) -> FloatArray:
-    """Add the reactions within a period to a change, in place, and return it as a solver's rows."""
-    change += _reacted(space, multipliers, change)
-    # The level comes off in full precision, since no later step could remove what is left of it.
-    change = change.astype(float, copy=False)
-    change -= space.level(change)[..., None, :]
-    return space.to_rows(change)
-
-
-def _log_odds(values: FloatArray) -> FloatArray:
-    """Difference rows of choice values against each player's first action."""
-    return (values[:, :, 1:] - values[:, :, :1]).reshape(len(values), -1, values.shape[-1])
-
-
-def _reacted(space: GameSpace, multipliers: FloatArray, change: FloatArray) -> FloatArray:
-    """Return what the rivals' reactions within a period add to changes in the choice values."""
-    blocks = space.to_blocks(change)
-    added = np.einsum("pqx,kqx->kpx", multipliers, _log_odds(blocks))
-    return space.from_blocks(added.reshape(blocks.shape))
 
 
 def _correct(strategies: Strategies) -> Strategies | None:

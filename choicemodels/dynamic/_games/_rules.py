@@ -105,19 +105,18 @@ class Game:
         return beliefs.continuation(self.discount * values)
 
     def valuation(self, beliefs: Beliefs, flows: FloatArray) -> MarketAffine:
-        """Return the equation for the relative present value of each row of ``flows``."""
+        """Return the equation for the present value of each row of ``flows``, less its levels."""
         space = self.space
 
         def product(rows: FloatArray, beliefs: Beliefs) -> FloatArray:
             values = space.from_rows(rows.astype(beliefs.p.dtype, copy=False))
-            expected = space.to_rows(beliefs.transition(values)).astype(float, copy=False)
-            expected -= expected.mean(axis=1, keepdims=True)
+            expected = space.to_rows(space.levels.removed(beliefs.transition(values)))
             expected *= self.discount
             return expected
 
         rows = space.to_rows(flows)
         return MarketAffine(
-            rows - rows.mean(axis=1, keepdims=True),
+            space.levels.removed(rows),
             partial(product, beliefs=beliefs),
             space.cost,
             sizes(rows),
@@ -133,5 +132,7 @@ class Game:
         surplus = np.einsum("jax,jax->jx", p, utility.expected(beliefs)[0] - log_p)
         if self.discount:
             equation = self.valuation(beliefs, surplus)
-            surplus = space.from_rows(solve(equation, 0 * equation.constant, "gmres", None, 1e-8).x)
+            solved = solve(equation, 0 * equation.constant, "gmres", None, 1e-8)
+            surplus += self.discount * beliefs.transition(space.from_rows(solved.x))
+            surplus += space.levels.later(surplus, self.discount)
         return space.relative(np.where(p > 0, log_p, 0.0) + surplus[:, None])

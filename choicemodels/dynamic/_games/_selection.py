@@ -5,7 +5,8 @@ the equilibrium is the one reached continuously from there. In a new market the 
 gradually from the equilibrium of the training market that is most like it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -48,9 +49,18 @@ def training_markets(kept: Mapping[str, Any] | None) -> Markets:
 
 
 class Selection:
-    """Each type's equilibrium in a game's markets, given a `record`, or None without a fit."""
+    """Each type's equilibrium in a game's markets, given a `record`, or None without a fit.
 
-    def __init__(self, game: Game, kept: Mapping[str, Any] | None) -> None:
+    They are solved under ``thread_limit``, so that a model and its copy get the same last digits.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        kept: Mapping[str, Any] | None,
+        thread_limit: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> None:
+        self._thread_limit = thread_limit
         self.game = game
         self.kept = kept
         self._solved: tuple[bytes, list[Strategies]] = (b"", [])
@@ -76,7 +86,9 @@ class Selection:
     def at(self, params: FloatArray) -> list[Strategies]:
         """Return the equilibria at each type's row of parameters."""
         if self._solved[0] != params.tobytes():
-            self._solved = (params.tobytes(), [self._reach(m, own) for m, own in enumerate(params)])
+            with self._thread_limit():
+                solved = [self._reach(m, own) for m, own in enumerate(params)]
+            self._solved = (params.tobytes(), solved)
         return self._solved[1]
 
     def solutions(self, params: FloatArray) -> list["GameSolution"]:

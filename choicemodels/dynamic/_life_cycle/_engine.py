@@ -137,7 +137,8 @@ class LifeCycleEngine(Engine):
         sites = self.variables.sites(self.variables.read(X))
         payoffs = Payoffs(self.model, sites.columns)
         by_type = theta[self.types.index][:, : self.types.n_payoffs]
-        solutions = LifeEconomy(Graph(self.variables, sites), self.types, theta).fitted()
+        with self.estimator._thread_limit():
+            solutions = LifeEconomy(Graph(self.variables, sites), self.types, theta).fitted()
         utilities = [payoffs.utility(own)[:, 0] for own in by_type]
         return list(zip(solutions, utilities, strict=True)), sites.of_row
 
@@ -155,7 +156,8 @@ class LifeCycleEngine(Engine):
     def value_function(self, X: pd.DataFrame | None) -> pd.DataFrame:
         if X is None:
             economy = self.economy(self.estimator._theta)
-            values = [solution.values for solution in economy.fitted()]
+            with self.estimator._thread_limit():
+                values = [solution.values for solution in economy.fitted()]
             return pd.DataFrame(np.column_stack(values), economy.space.index(), self.types.labels)
         solved, site = self._solve_at(X)
         values = [solution.values_at_sites(utility)[site] for solution, utility in solved]

@@ -110,7 +110,8 @@ class LifeSample(MixtureSample):
         if self._solved[0] != theta.tobytes():
             graph = self.data.graph
             by_type = theta[self.types.index]
-            solved = [Solution.optimal(graph, Preferences.at(graph, own)) for own in by_type]
+            with self.engine.estimator._thread_limit():
+                solved = [Solution.optimal(graph, Preferences.at(graph, own)) for own in by_type]
             self._solved = (theta.tobytes(), solved)
         return self._solved[1]
 

@@ -17,7 +17,7 @@ from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._estimation._logit import LinearValues
 from choicemodels.dynamic._estimation._sample import ValueChanges
 from choicemodels.dynamic._estimation._search import Outcome
-from choicemodels.dynamic._games._equilibrium import Response, Strategies, follow
+from choicemodels.dynamic._games._equilibrium import Strategies, follow
 from choicemodels.dynamic._games._fitting._data import GameData
 from choicemodels.dynamic._games._fitting._mappings import PolicyValuation
 from choicemodels.dynamic._games._spaces._base import GameLongRun
@@ -28,20 +28,20 @@ from choicemodels.numerics._types import FloatArray
 
 # Changes in the transitions are solved together, up to this many unknowns.
 _BATCH = 2**20
+# The responses are solved to this residual, and the standard errors are about as accurate.
+_ACCURACY = 1e-6
 
 
 def equilibrium_slopes(
     strategies: Strategies, theta: FloatArray, start: FloatArray, tol: float
 ) -> FloatArray:
     """Return the derivatives of an equilibrium's choice values in the parameters."""
-    equation = Response(
-        strategies, strategies.game.payoffs.terms(theta).expected(strategies.beliefs)
-    )
-    space = strategies.space
-    solved = solve(equation, space.to_rows(space.relative(start)), "gmres", None, tol)
+    terms = strategies.game.payoffs.terms(theta)
+    equation = strategies.response(terms.expected(strategies.beliefs))
+    solved = solve(equation, equation.start(start), "gmres", None, tol)
     if not solved.after <= 100 * tol:
         raise NotAMaximumError
-    return equation.unknowns(solved.x)
+    return equation.changes(solved.x)
 
 
 def expected_derivative(fit: Outcome, data: GameData, equilibria: list[Strategies]) -> FloatArray:
@@ -51,7 +51,7 @@ def expected_derivative(fit: Outcome, data: GameData, equilibria: list[Strategie
     """
     totals = [
         data.linear_values(
-            own.theta, one.choice_values, equilibrium_slopes(one, own.theta, own.slopes, 1e-4)
+            own.theta, one.choice_values, equilibrium_slopes(one, own.theta, own.slopes, _ACCURACY)
         )
         for own, one in zip(fit.equations, equilibria, strict=True)
     ]
@@ -105,11 +105,11 @@ def response_to_transitions(
     for start in range(0, len(transitions), batch):
         spaces = [game.space_under(learned) for learned in transitions[start : start + batch]]
         after = [game.continuation(s.beliefs(equilibrium.probabilities), surplus) for s in spaces]
-        equation = Response(equilibrium, np.concatenate(after) - before)
-        solved = solve(equation, equation.constant, "gmres", None, 1e-4)
+        equation = equilibrium.response(np.concatenate(after) - before)
+        solved = solve(equation, equation.constant, "gmres", None, _ACCURACY)
         if not solved.after <= 1e-2:
             raise NotAMaximumError
-        changes = equation.unknowns(solved.x)
+        changes = equation.changes(solved.x)
         values.append(data.at_cells(changes))
         if data.first is not None:
             for space, change in zip(spaces, changes, strict=True):

@@ -15,7 +15,7 @@ from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._errors import NoEquilibriumError
 from choicemodels.dynamic._estimation._equations import StrategicEquations
 from choicemodels.dynamic._estimation._logit import LinearValues
-from choicemodels.dynamic._games._equilibrium import Response, Strategies, continued
+from choicemodels.dynamic._games._equilibrium import Strategies, continued
 from choicemodels.dynamic._games._fitting._data import GameData
 from choicemodels.dynamic._games._rules import Game, sizes
 from choicemodels.dynamic._games._spaces._base import Beliefs
@@ -25,8 +25,10 @@ from choicemodels.numerics._types import FloatArray
 
 # Undamped, the reactions within a period are near singular where a state has several equilibria.
 _DAMPING = 0.3
-# EPL's inner steps end at this multiple of its last move in the probabilities, or at the second.
-_FORCING = 0.03
+# The inner steps end at a multiple of the last move in the probabilities, or at the roughest
+# residual allowed: the next move will spoil the solution in proportion to its length.
+_NPL_FORCING = 0.01
+_EPL_FORCING = 0.03
 _ROUGHEST = 0.01
 
 
@@ -45,6 +47,7 @@ class GameEquations(StrategicEquations):
 
     values: FloatArray
     slopes: FloatArray
+    _forcing: float
 
     def __init__(self, data: GameData, theta: FloatArray, p: FloatArray) -> None:
         self.data = data
@@ -52,10 +55,22 @@ class GameEquations(StrategicEquations):
         self.space = data.game.space
         self.theta = theta
         self.p = p
+        self._last_move = 0.0
 
     @abstractmethod
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
         """Take the inner steps, and set ``values`` and ``slopes``."""
+
+    def _run(
+        self, solver: InnerSolver, equation: MarketAffine, start: FloatArray, tol: float, full: bool
+    ) -> Solved:
+        """Take the solver's steps on an equation, but none that the next move would waste."""
+        enough = tol
+        if solver.q and not full:
+            enough = max(tol, min(self._forcing * self._last_move, _ROUGHEST))
+        solved = solver.run(equation, start, full=full, tol=enough)
+        # A solve that went far enough gives no cause to raise q.
+        return solved._replace(before=np.inf) if solved.after <= enough else solved
 
     def linear_values(self) -> LinearValues:
         return self.data.linear_values(self.theta, self.values, self.slopes)
@@ -87,6 +102,7 @@ class PolicyValuation(GameEquations):
     """
 
     by_newton = False
+    _forcing = _NPL_FORCING
 
     def __init__(self, data: GameData, theta: FloatArray, p: FloatArray) -> None:
         super().__init__(data, theta, p)
@@ -100,8 +116,7 @@ class PolicyValuation(GameEquations):
             return np.concatenate([terms, np.tensordot(self.theta, terms, 1)[None]])
         return np.concatenate([terms, payoffs.utility(self.theta).expected(beliefs)])
 
-    def _finish(self, beliefs: Beliefs, flows: FloatArray) -> None:
-        flows += self.game.continuation(beliefs, self.present)
+    def _keep(self, flows: FloatArray) -> None:
         self.slopes = flows[:-1]
         self.values = flows[-1]
 
@@ -109,21 +124,37 @@ class PolicyValuation(GameEquations):
         beliefs = self.space.beliefs(self.p)
         flows = self._flows(beliefs)
         if not self.game.discount:
-            self._finish(beliefs, flows)
+            self._keep(flows)
             return []
         mean = np.einsum("jax,kjax->kjx", self.p, flows)
         mean[-1] -= np.einsum("jax,jax->jx", self.p, np.log(np.maximum(self.p, 1e-300)))
-        used = mean.any(axis=2)
-        equation = self.game.valuation(beliefs, mean[used])
-        solved = solver.run(equation, self.space.to_rows(self.present[used]), full=full, tol=tol)
-        self.present = np.zeros_like(mean)
-        self.present[used] = self.space.from_rows(solved.x)
-        self._finish(beliefs, flows)
+        solved = self._solve(beliefs, mean, solver, tol, full)
+        # The solver left out the levels, which follow from the rest.
+        ahead = self.game.continuation(beliefs, self.present)
+        mean += np.einsum("jax,kjax->kjx", self.p, ahead)
+        later = self.space.levels.later(mean, self.game.discount)
+        self.present += self.space.levels.of(mean) + later
+        flows += ahead
+        flows += later[:, :, None]
+        self._keep(flows)
         return [solved]
+
+    def _solve(
+        self, beliefs: Beliefs, mean: FloatArray, solver: InnerSolver, tol: float, full: bool
+    ) -> Solved:
+        """Move ``present`` towards the present value of ``mean``, without its levels."""
+        space = self.space
+        used = mean.any(axis=2)
+        start = space.to_rows(space.levels.removed(self.present[used]))
+        solved = self._run(solver, self.game.valuation(beliefs, mean[used]), start, tol, full)
+        self.present = np.zeros_like(mean)
+        self.present[used] = space.from_rows(solved.x)
+        return solved
 
     def with_beliefs(self, p: FloatArray, length: float) -> Self:
         other = copy.copy(self)
         other.p = p
+        other._last_move = float(np.abs(p - self.p).max())
         return other
 
     def moved_to(self, theta: FloatArray) -> Self:
@@ -178,7 +209,7 @@ class BellmanValuation(PolicyValuation):
 
     def __init__(self, start: PolicyValuation) -> None:
         super().__init__(start.data, start.theta, start.p)
-        self.present = start.present
+        self.present = self.space.relative(start.present[:, :, None])[:, :, 0]
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
         beliefs = self.space.beliefs(self.p)
@@ -195,7 +226,7 @@ class BellmanValuation(PolicyValuation):
         )
         slopes = solver.run(equation, space.to_rows(self.present[:-1]), full=full, tol=tol)
         self.present = space.from_rows(np.vstack([slopes.x, values.x]), space.n_roles)
-        self._finish(beliefs, flows)
+        self._keep(flows + self.game.continuation(beliefs, self.present))
         return [values, slopes]
 
 
@@ -206,12 +237,13 @@ class Efficient(GameEquations):
     """
 
     residual = np.inf
-    _last_move = 1.0
+    _forcing = _EPL_FORCING
 
     def __init__(self, start: GameEquations) -> None:
         super().__init__(start.data, start.theta, start.p)
         self.slopes = self.space.relative(start.slopes)
         self._solved_at = self.p
+        self._last_move = 1.0
         self.point = self.game.values_of(self.game.payoffs.utility(self.theta), self.p)
 
     def step(self, solver: InnerSolver, tol: float, full: bool = False) -> list[Solved]:
@@ -222,18 +254,14 @@ class Efficient(GameEquations):
         )
         self.residual = strategies.residual
         self._solved_at = self.p
-        equation = Response(strategies, flows)
-        if not self.game.discount:  # The reactions within the period are all that there is.
-            self._take(equation.unknowns(equation.constant))
+        equation = strategies.response(flows)
+        if equation.is_static:
+            self._take(equation.changes(equation.constant))
             return []
         equation.scale[-equation.n_markets :] = 1.0  # The gap is in units of payoff.
         start = np.concatenate([self.slopes, np.zeros_like(flows[:1])])
-        # The next move will spoil the slopes in proportion to its length, so more is wasted.
-        enough = max(tol, min(_FORCING * self._last_move, _ROUGHEST)) if solver.q else tol
-        solved = solver.run(equation, self.space.to_rows(start), full=full, tol=enough)
-        if solved.after <= enough:
-            solved = solved._replace(before=np.inf)  # It gives no cause to raise q.
-        self._take(equation.unknowns(solved.x))
+        solved = self._run(solver, equation, equation.start(start), tol, full)
+        self._take(equation.changes(solved.x))
         return [solved]
 
     def _take(self, columns: FloatArray) -> None:

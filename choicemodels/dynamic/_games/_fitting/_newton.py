@@ -120,4 +120,5 @@ class NewtonUpdate(Update):
             derivative[:, own] += cross[:, m, :-1]
         gradient = at.gradient - cross[:, :, -1].sum(axis=1)
         basis = mixture.directions(at.curvature)[0]
-        return basis @ np.linalg.lstsq(basis.T @ derivative @ basis, basis.T @ gradient)[0]
+        projected = basis.T @ derivative @ basis
+        return basis @ np.linalg.lstsq(projected, basis.T @ gradient, rcond=None)[0]

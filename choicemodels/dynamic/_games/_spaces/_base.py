@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from choicemodels.dynamic._games._spaces._board import Board, Columns, Variable
+from choicemodels.dynamic._games._spaces._levels import Levels
 from choicemodels.dynamic._games._spaces._markets import MarketAffine
 from choicemodels.dynamic._games._spaces._points import Points
 from choicemodels.dynamic._space._base import Space
@@ -70,6 +71,11 @@ class GameSpace(Space):
     @abstractmethod
     def cost(self) -> float:
         """The operations that next period's expectation of one function takes."""
+
+    @cached_property
+    def levels(self) -> Levels:
+        """The part of a function of the states that no choice depends on."""
+        return Levels(self.points, self.n_lags)
 
     @property
     def groups(self) -> list[list[Variable]]:

@@ -63,17 +63,20 @@ class Counts:
         ``chances`` has the shape (k, points, states), and gives the categories' probabilities for
         a player in each state. ``seats`` has each player's state in each case: (players, cases).
         """
-        mass = np.ones((1, chances.shape[1], seats.shape[1]))
+        shape = (n_ways(len(seats), self.k), chances.shape[1], seats.shape[1])
+        mass = np.zeros(shape)
+        mass[0] = 1.0
+        moved = np.empty((self.k - 1, *shape))
         for placed, seat in enumerate(seats):
+            n = n_ways(placed, self.k)
             own = chances[:, :, seat]
-            grown = np.zeros((n_ways(placed + 1, self.k), *mass.shape[1:]))
-            np.multiply(mass, own[0], out=grown[: len(mass)])
+            np.multiply(mass[:n], own[1:, None], out=moved[:, :n])
+            mass[:n] *= own[0]
             if self.k == 2:
-                grown[1:] += mass * own[1]
+                mass[1 : n + 1] += moved[0, :n]
             else:
                 for category in range(1, self.k):
-                    grown[self.joined[category, : len(mass)]] += mass * own[category]
-            mass = grown
+                    mass[self.joined[category, :n]] += moved[category - 1, :n]
         return np.ascontiguousarray(mass.swapaxes(0, 1))
 
 

@@ -4,8 +4,8 @@ In a profile the first player's action changes slowest. Where each player's last
 the lag is last period's profile, and expectations do not depend on it.
 """
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,18 @@ from choicemodels.dynamic._games._spaces._base import (
 from choicemodels.dynamic._games._spaces._board import Board, Columns, RuleVariable
 from choicemodels.dynamic._games._spaces._markets import Markets
 from choicemodels.dynamic._games._spaces._points import Points
+from choicemodels.numerics._threads import map_chunks, map_threads
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # The most profiles whose probabilities are multiplied out; further players are summed separately.
 _LONGEST_PRODUCT = 128
 # From this many operations in a market's expectation, single precision pays.
 _COSTLY = 1e5
+# From this many operations in one expectation, the players get threads of their own.
+_THREADED = 2e6
+# A product with more multiplications than this is spread over threads, this many lags at a time.
+_LARGE_PRODUCT = 1e8
+_LAGS_AT_ONCE = 256
 
 
 def named_bytes(board: Board, n_markets: int) -> float:
@@ -33,6 +39,13 @@ def named_bytes(board: Board, n_markets: int) -> float:
     n = len(board.players)
     size = n_markets * float(np.prod([float(len(v.grid)) for v in board.variables.values()]))
     return 8.0 * size * (4 * n * float(board.n_own) ** (n - 1) + 200 * n * board.n_own)
+
+
+@cache
+def _indicators(n_players: int, n_own: int) -> FloatArray:
+    """Return whether each (player, action but the first) is in each profile of some players."""
+    digits = np.indices((n_own,) * n_players).reshape(n_players, 1, -1)
+    return 1.0 * (digits == np.arange(1, n_own)[:, None]).reshape(-1, digits.shape[2])
 
 
 class NamedSpace(GameSpace):
@@ -67,13 +80,6 @@ class NamedSpace(GameSpace):
         cube = np.arange(self.digits.shape[1]).reshape((self.n_own,) * self.n_roles)
         by_player = [np.moveaxis(cube, j, 0) for j in range(self.n_roles)]
         return np.array(by_player).reshape(self.n_roles, self.n_own, -1)
-
-    @cached_property
-    def rival_indicators(self) -> FloatArray:
-        """Whether each (rival, action but the first) is in each profile of a player's rivals."""
-        digits = self.digits[1:, self.profiles[0, 0]]
-        indicators = digits[:, None] == np.arange(1, self.n_own)[:, None]
-        return indicators.reshape(-1, self.n_cases).astype(float)
 
     def beliefs(self, p: FloatArray) -> "NamedBeliefs":
         return NamedBeliefs(self, p)
@@ -174,12 +180,28 @@ class NamedBeliefs(Beliefs):
 
     def _mean(self, table: FloatArray, players: tuple[int, ...]) -> FloatArray:
         """Average (points, k, profiles) over some players' profiles, to (points, k, lags)."""
-        tail = self._joint(players[-self._longest :])
-        mean = table.reshape(len(table), -1, tail.shape[1]) @ tail
         if len(players) <= self._longest:
-            return mean
-        head = self._joint(players[: -self._longest])
-        return np.einsum("zkbl,zbl->zkl", mean.reshape(len(mean), -1, *head.shape[1:]), head)
+            return table @ self._joint(players)
+        # A few rows do not repay a long product of probabilities.
+        few = table.shape[1] <= self.space.n_own
+        n_last = min(self._longest, (len(players) + 1) // 2) if few else self._longest
+        head = self._joint(players[:-n_last])
+        tail = self._joint(players[-n_last:])
+        split = table.reshape(len(table), -1, tail.shape[1])
+
+        def at_lags(start: int, stop: int) -> FloatArray:
+            means = split @ tail[..., start:stop]
+            means = means.reshape(len(means), table.shape[1], head.shape[1], -1)
+            return np.einsum("zkbl,zbl->zkl", means, head[..., start:stop])
+
+        n_lags = self.space.n_lags
+        if table.size * n_lags < _LARGE_PRODUCT:
+            return at_lags(0, n_lags)
+        return np.concatenate(map_chunks(at_lags, n_lags, _LAGS_AT_ONCE), axis=2)
+
+    def _for_each_player(self, work: Callable[[int], None]) -> None:
+        each = map_threads if self.space.cost > _THREADED else map
+        list(each(work, self._everyone))
 
     def average(self, role: int, table: FloatArray) -> FloatArray:
         if table.shape[-1] == 1:
@@ -193,13 +215,17 @@ class NamedBeliefs(Beliefs):
         expected = self._after(values.reshape(-1, space.size))
         expected = expected.reshape(space.n_points, len(values), space.n_roles, -1)
         # A player's own fixed cost is zero for all the others, so many rows are.
-        for j, used in enumerate(np.transpose(values.any(axis=2))):
-            if not used.any():
-                continue
-            rows = slice(None) if used.all() else np.flatnonzero(used)
+        used = np.transpose(values.any(axis=2))
+
+        def fill(j: int) -> None:
+            if not used[j].any():
+                return
+            rows = slice(None) if used[j].all() else np.flatnonzero(used[j])
             table = expected[:, rows, j].take(space.profiles[j], axis=-1)
             mean = self._mean(table.reshape(len(table), -1, space.n_cases), self._rivals(j))
             out[rows, j] = mean.reshape(*table.shape[:3], -1).transpose(1, 2, 0, 3)
+
+        self._for_each_player(fill)
         return out.reshape(len(values), *space.by_role)
 
     def _after(self, values: FloatArray) -> FloatArray:
@@ -233,11 +259,15 @@ class NamedBeliefs(Beliefs):
         n, n_own, size = space.by_role
         out = np.zeros((n, n_own, n, n_own - 1, size))
         expected = None if future is None else space.after(future)
-        for j in range(n if n > 1 else 0):
+
+        def fill(j: int) -> None:
             table = tables.get(j, np.zeros((1, n_own, space.n_cases, 1)))
             if expected is not None:
                 table = table + expected[:, j].take(space.profiles[j], axis=-1)[..., None]
             out[j][:, np.arange(n) != j] = self._covariances(j, table)
+
+        if n > 1:
+            self._for_each_player(fill)
         return out.reshape(n, n_own, -1, size)
 
     def _covariances(self, j: int, table: FloatArray) -> FloatArray:
@@ -246,12 +276,25 @@ class NamedBeliefs(Beliefs):
         In a logit that is the derivative of its mean in the value of the action.
         """
         space = self.space
-        indicators = space.rival_indicators
-        if table.shape[-1] == 1:
-            split = table[:, :, None, :, 0] * indicators
-            parts = self._mean(split.reshape(len(table), -1, space.n_cases), self._rivals(j))
+        rivals = self._rivals(j)
+        if table.shape[-1] == 1 and len(rivals) > 3:
+            parts = self._parts_by_halves(table[..., 0], rivals)
         else:
-            parts = indicators @ (table * self._joint(self._rivals(j))[:, None])
+            parts = _indicators(len(rivals), space.n_own) @ (table * self._joint(rivals)[:, None])
         parts = rows_first(parts.reshape(space.n_points, -1, space.n_lags))
         parts = parts.reshape(space.n_own, space.n_roles - 1, space.n_own - 1, space.size)
         return parts - self.average(j, table)[:, None, None] * np.delete(self.p, j, axis=0)[:, 1:]
+
+    def _parts_by_halves(self, table: FloatArray, players: tuple[int, ...]) -> FloatArray:
+        """Return the mean of a table times each of `indicators`: (points, k, indicators, lags).
+
+        The players of one half share the average over the other half.
+        """
+        half = len(players) // 2
+        head = self._joint(players[:half])[:, None]
+        tail = self._joint(players[half:])[:, None]
+        split = table.reshape(*table.shape[:2], head.shape[2], tail.shape[2])
+        n_own = self.space.n_own
+        first = _indicators(half, n_own) @ (head * (split @ tail))
+        rest = _indicators(len(players) - half, n_own) @ (tail * (split.swapaxes(2, 3) @ head))
+        return np.concatenate([first, rest], axis=2)

@@ -75,7 +75,7 @@ class Points:
         ]
 
     @cached_property
-    def _matrix(self) -> FloatArray | None:
+    def matrix(self) -> FloatArray | None:
         """The transition in a market, where one small matrix is all there is to it."""
         n = self.size // self.markets.size
         if len(self._operators) > 1 or self._rules or n > _DENSE:
@@ -117,9 +117,9 @@ class Points:
 
         ``values[k, z, a]`` is the worth of reaching ``z`` after the profile ``a``.
         """
-        if self._matrix is not None:
-            by_market = values.reshape(-1, len(self._matrix), values.shape[-1])
-            return (self._matrix.astype(values.dtype) @ by_market).reshape(values.shape)
+        if self.matrix is not None:
+            by_market = values.reshape(-1, len(self.matrix), values.shape[-1])
+            return (self.matrix.astype(values.dtype) @ by_market).reshape(values.shape)
         out = self._apply(values.swapaxes(1, 2).astype(float, copy=False), forwards=False)
         if self._rules:
             out = (self._lookup @ out.reshape(-1, self._lookup.shape[0]).T).T.reshape(out.shape)
@@ -127,9 +127,9 @@ class Points:
 
     def advance(self, mass: FloatArray) -> FloatArray:
         """Move mass on a period: the transpose of `expect`."""
-        if self._matrix is not None:
-            by_market = mass.reshape(-1, len(self._matrix), mass.shape[-1])
-            return (self._matrix.T @ by_market).reshape(mass.shape)
+        if self.matrix is not None:
+            by_market = mass.reshape(-1, len(self.matrix), mass.shape[-1])
+            return (self.matrix.T @ by_market).reshape(mass.shape)
         mass = mass.swapaxes(1, 2)
         if self._rules:
             mass = (mass.reshape(-1, self._lookup.shape[0]) @ self._lookup).reshape(mass.shape)
