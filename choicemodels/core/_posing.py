@@ -19,10 +19,10 @@ from choicemodels.core._conditioning import (
 )
 from choicemodels.core._containers import from_foreign
 from choicemodels.core._missing import REASON, complete_rows, kept
-from choicemodels.core._model import Model
 from choicemodels.core._panel import factorize, notice_respelt_ids, per_unit
 from choicemodels.core._parameters import Parameter, make_box, read_values
 from choicemodels.core._problem import Problem, Sample
+from choicemodels.core._scoring import Scorer
 from choicemodels.core._split_units import remember_units
 from choicemodels.core._starts import (
     WarmStart,
@@ -40,7 +40,7 @@ from choicemodels.core._weights import check_weights, unit_weights, weight_colum
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 
-class Poser(Model):
+class Poser(Scorer):
     """The part of an estimator that validates the data, learns the layout and poses the problem."""
 
     start: Mapping[str, float] | None
