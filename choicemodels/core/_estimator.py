@@ -19,7 +19,7 @@ from choicemodels.core._likelihood import maximum_likelihood
 from choicemodels.core._missing import nan_where_missing, simulate_where_complete
 from choicemodels.core._parallel import as_generator
 from choicemodels.core._problem import Estimate, Problem
-from choicemodels.core._progress import progress
+from choicemodels.core._progress import progress, search_progress
 from choicemodels.core._recording import COV_LABELS
 from choicemodels.core._sklearn_tools import refuse_misreading
 from choicemodels.core._starts import (
@@ -214,7 +214,8 @@ class StructuralEstimator(Checker):
         try:
             self._check_arguments()
             refuse_misreading(self, *self._misreadings(y))
-            with self._thread_limit(), progress(False, f"fitting {type(self).__name__}"):
+            description = f"fitting {type(self).__name__}"
+            with self._thread_limit(), search_progress(), progress(False, description):
                 self._fit(X, y, sample_weight)
         except BaseException:
             self._forget()

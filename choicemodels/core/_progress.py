@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from choicemodels.core._sklearn_tools import place_in_search
+
 # Work that has run for this many seconds shows its progress, and redraws it this often.
 _PATIENCE = 10.0
 _INTERVAL = 1.0
@@ -30,6 +32,8 @@ class _Task:
     total: int | None
     done: int = 0
     began: float = field(default_factory=time.monotonic)
+    drawn: float | None = None  # when its line was last drawn
+    width: int = 0
 
     def update(self, n: int = 1) -> None:
         self.done += n
@@ -37,6 +41,8 @@ class _Task:
 
 # What the main thread is doing, outermost first, while someone may be watching.
 _tasks: list[_Task] = []
+# scikit-learn's latest search, which lasts longer than any one of its fits.
+_search = _Task("search", None)
 
 
 def is_watched() -> bool:
@@ -64,35 +70,63 @@ def progress(verbose: object, description: str, total: int | None = None) -> Ite
     if not is_watched():
         yield task
         return
+    with _watching(task, ends=True):
+        yield task
+
+
+@contextmanager
+def search_progress() -> Iterator[None]:
+    """Count a fit as a step of the search that scikit-learn is running in this process, if any."""
+    global _search
+    if not is_watched() or _tasks or (place := place_in_search()) is None:
+        yield
+        return
+    done, total = place
+    if done <= _search.done or total != _search.total:
+        _search = _Task("search", total)
+    _search.done = done
+    with _watching(_search, ends=done + 1 == total):
+        yield
+
+
+@contextmanager
+def _watching(task: _Task, *, ends: bool) -> Iterator[None]:
+    """Put a task on the list. The outermost has the line, and wipes it if the task ``ends``."""
     finished = threading.Event()
-    painter = None if _tasks else threading.Thread(target=_paint, args=(finished,), daemon=True)
+    painter = None
+    if not _tasks:
+        painter = threading.Thread(target=_paint, args=(task, finished), daemon=True)
     _tasks.append(task)
     try:
         if painter is not None:
             painter.start()
-        yield task
+        yield
     finally:
         finished.set()
         if painter is not None:
             painter.join()
         _tasks.pop()
+        if ends and task.width:
+            print(f"\r{'':<{task.width}}\r", end="", file=sys.stderr, flush=True)
 
 
-def _paint(finished: threading.Event) -> None:
+def _paint(outermost: _Task, finished: threading.Event) -> None:
     """Redraw one line until the work ends. A thread, since one step alone may take minutes."""
-    if finished.wait(_PATIENCE):
-        return
+    while True:
+        drawn = outermost.drawn
+        due = outermost.began + _PATIENCE if drawn is None else drawn + _INTERVAL
+        if finished.wait(max(due - time.monotonic(), 0.0)):
+            return
+        line = _describe(list(_tasks))
+        outermost.width = max(outermost.width, len(line))
+        outermost.drawn = time.monotonic()
+        print(f"\r{line:<{outermost.width}}", end="", file=sys.stderr, flush=True)
+
+
+def _describe(tasks: list[_Task]) -> str:
     from tqdm import tqdm
 
-    width = 0
-    while True:
-        tasks = list(_tasks)
-        # The outermost work of known length says how much time is left.
-        task = next((t for t in tasks if (t.total or 0) > 1), tasks[-1])
-        elapsed = time.monotonic() - task.began
-        line = tqdm.format_meter(task.done, task.total, elapsed, ncols=79, prefix=task.description)
-        width = max(width, len(line))
-        print(f"\r{line:<{width}}", end="", file=sys.stderr, flush=True)
-        if finished.wait(_INTERVAL):
-            break
-    print(f"\r{'':<{width}}\r", end="", file=sys.stderr, flush=True)
+    # The outermost work of known length says how much time is left.
+    task = next((t for t in tasks if (t.total or 0) > 1), tasks[-1])
+    elapsed = time.monotonic() - task.began
+    return str(tqdm.format_meter(task.done, task.total, elapsed, ncols=79, prefix=task.description))

@@ -1,4 +1,4 @@
-"""Refusing, with advice, those of scikit-learn's tools that would misread a model.
+"""Which of scikit-learn's tools is calling, above all to refuse those that would misread a model.
 
 Its scorers and `cross_val_predict` take ``predict_proba`` to have a column for each value of ``y``.
 Where it has not, a search would turn each error into a score of NaN and pick its first candidate,
@@ -9,6 +9,7 @@ there, nothing is refused.
 
 import re
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from sklearn.utils import get_tags
@@ -18,19 +19,33 @@ _NEEDS_RANKS = re.compile(r"make_scorer\((roc_auc_score|average_precision_score)
 _RECODES_Y = ("predict_proba", "predict_log_proba", "decision_function")
 
 
-def _validation_variables() -> dict[str, Any]:
-    """Return the ``method`` and ``scorer`` of the callers in scikit-learn's model selection."""
-    found: dict[str, Any] = {}
+def _callers() -> Iterator[dict[str, Any]]:
+    """Yield the variables of the callers in scikit-learn's model selection, nearest first."""
     frame: Any = sys._getframe(1)
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith("sklearn.model_selection"):
-            variables = frame.f_locals
-            if isinstance(method := variables.get("method"), str):
-                found.setdefault("method", method)
-            if (scorer := repr(variables.get("scorer"))).startswith("make_scorer("):
-                found.setdefault("scorer", scorer)
+            yield frame.f_locals
         frame = frame.f_back
+
+
+def _validation_variables() -> dict[str, Any]:
+    """Return the callers' ``method`` and ``scorer``."""
+    found: dict[str, Any] = {}
+    for variables in _callers():
+        if isinstance(method := variables.get("method"), str):
+            found.setdefault("method", method)
+        if (scorer := repr(variables.get("scorer"))).startswith("make_scorer("):
+            found.setdefault("scorer", scorer)
     return found
+
+
+def place_in_search() -> tuple[int, int] | None:
+    """Return how many fits the calling search has made, and how many it will make in all."""
+    for variables in _callers():
+        match variables.get("candidate_progress"), variables.get("split_progress"):
+            case (int(candidate), int(n_candidates)), (int(split), int(n_splits)):
+                return candidate * n_splits + split, n_candidates * n_splits
+    return None
 
 
 def refuse_misreading(model: Any, mismatch: str, recoding: str) -> None:

@@ -6,6 +6,7 @@ import threading
 
 import joblib
 import pytest
+from sklearn.model_selection import GridSearchCV
 
 from choicemodels.core import _progress
 from tests.core.toys import Logit, logit_data
@@ -38,6 +39,26 @@ def test_long_work_shows_the_time_left_in_a_terminal(monkeypatch):
         with _progress.progress(0, "maximum likelihood"):
             assert terminal.written.wait(30)
     assert "bootstrap:  75%" in terminal.getvalue() and "<" in terminal.getvalue()
+
+
+def test_a_grid_search_counts_its_fits(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal(True))
+    monkeypatch.delenv("CHOICEMODELS_PROGRESS", raising=False)
+    monkeypatch.setattr(_progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(_progress, "_INTERVAL", 0.01)
+    fits = []
+
+    class Slow(Logit):
+        def _fit(self, *data):
+            fits.append(self)
+            assert len(fits) != 4 or terminal.written.wait(30)
+            super()._fit(*data)
+
+    GridSearchCV(Slow(), {"tol": [1e-6, 1e-7]}, cv=2, refit=False, error_score="raise").fit(
+        *logit_data()
+    )
+    assert "search:  75%" in terminal.getvalue()
+    assert terminal.getvalue().endswith(" \r")
 
 
 def test_logs_workers_and_the_switch_are_silent(monkeypatch):
