@@ -28,8 +28,8 @@ def _label(level: Any) -> str:
 def _encode(series: pd.Series) -> tuple[IntArray, list[str]]:
     """Return each row's level and the levels present, in the categories' or sorted order."""
     _frames.require_present(series)
-    if not isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.map(_label) if series.dtype == object else series
+    if series.dtype == object and pd.api.types.infer_dtype(series) != "string":
+        series = series.map(_label)
     codes, levels = pd.factorize(series, sort=True)
     return codes, [_label(level) for level in levels]
 

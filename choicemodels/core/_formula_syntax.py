@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 _MATH = (
@@ -66,6 +67,7 @@ def parse(text: str) -> Any:
     return terms
 
 
+@lru_cache(maxsize=256)
 def formula_usage(text: str) -> Usage:
     """Return what a whole formula uses; raise a ValueError if it holds anything else."""
     parts = [factor_usage(factor) for term in parse(text) for factor in term.factors]

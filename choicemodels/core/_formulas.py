@@ -1,7 +1,11 @@
 """Covariates from a formula, through formulaic: learning it at `fit`, and applying it later."""
 
 import copy
-from collections.abc import Callable, Mapping
+import hashlib
+import pickle
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
@@ -18,6 +22,21 @@ from choicemodels.core._formula_syntax import (
     formula_usage,
     parse,
 )
+
+# The most numbers that `reusing_terms` keeps.
+_MOST_KEPT = 5e7
+
+_kept: ContextVar[dict[bytes, pd.DataFrame] | None] = ContextVar("kept_terms", default=None)
+
+
+@contextmanager
+def reusing_terms() -> Iterator[None]:
+    """Evaluate a formula once on the same data, for work that predicts at many parameter values."""
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)
 
 
 @dataclass
@@ -77,6 +96,25 @@ class Formula:
 
     def evaluate(self, X: pd.DataFrame) -> pd.DataFrame:
         """Return a column for each term."""
+        if (kept := _kept.get()) is None:
+            return self._evaluate(X)
+        key = self._fingerprint(X)
+        if key in kept:
+            return kept[key].set_axis(X.index)
+        values = self._evaluate(X)
+        if (len(kept) + 1) * values.size <= _MOST_KEPT:
+            kept[key] = values
+        return values
+
+    def _fingerprint(self, X: pd.DataFrame) -> bytes:
+        """Digest the formula, what it has learnt, and the columns that it reads."""
+        learnt = pickle.dumps((self.text, len(X), self.levels, self.categories, self.transforms))
+        digest = hashlib.sha256(learnt + repr(self.functions).encode())
+        for name in formula_usage(self.text).columns:
+            digest.update(pickle.dumps(_frames.get_column(X, name).array))
+        return digest.digest()
+
+    def _evaluate(self, X: pd.DataFrame) -> pd.DataFrame:
         matrix = self._materialise(X)
         if not self.sources and any(matrix.model_spec.transform_state.values()):
             raise ValueError(

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from choicemodels.core import StructuralEstimator, _delta, _frames
 from choicemodels.core._containers import from_foreign
+from choicemodels.core._formulas import reusing_terms
 from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.core._weights import read_row_weights
 from choicemodels.numerics._types import BoolArray, FloatArray
@@ -82,7 +83,8 @@ def marginal_effects(
         inputs = [pair for pair, used in zip(inputs, shown, strict=True) if used]
     if not changes:
         raise ValueError("The model has no covariate whose effect could be computed.")
-    table = _delta.delta_method(inner, lambda params: effects(params.to_numpy()).ravel())
+    with reusing_terms():
+        table = _delta.delta_method(inner, lambda params: effects(params.to_numpy()).ravel())
     labels = [[change.label for change in changes], target.labels]
     table.index = pd.MultiIndex.from_product(labels, names=["column", "outcome"])
     if note := inner._effects_note():
