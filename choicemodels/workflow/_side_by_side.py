@@ -80,10 +80,10 @@ def side_by_side(
     for label, model in fitted.items():
         column = []
         for row in tables[label].reindex(names).itertuples():
-            below = format_number(row.std_error, digits) or row.status
+            below = _in_decimals(row.std_error, digits) or row.status
             shown = isinstance(below, str) and below
             marks = "*" * sum(row.p_value < level for level in levels)
-            column += [format_number(row.estimate, digits) + marks, f"({below})" if shown else ""]
+            column += [_in_decimals(row.estimate, digits) + marks, f"({below})" if shown else ""]
         units = model._report.n_units
         columns[label] = [
             *column,
@@ -109,6 +109,13 @@ def side_by_side(
         {k: t[["estimate", "std_error"]].reindex(names) for k, t in tables.items()}, axis=1
     )
     return ModelTable(numbers, pd.DataFrame(columns, index=rows), notes)
+
+
+def _in_decimals(value: float, digits: int) -> str:
+    """Give a small number the decimals for two digits, since a paper's table avoids exponents."""
+    if 1e-5 <= abs(value) < 10.0 ** (1 - digits):
+        return f"{value:.{1 - int(np.floor(np.log10(abs(value))))}f}"
+    return format_number(value, digits)
 
 
 def _chosen_rows(parameters: Any, names: list[str]) -> dict[str, str]:

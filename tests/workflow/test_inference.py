@@ -97,6 +97,12 @@ def test_split_sample_statistic_is_chi_squared_under_the_model():
     assert stats.kstest([test.p_value for test in found], "uniform").pvalue > 0.01
 
 
+def test_small_numbers_in_a_table_keep_two_digits_and_no_exponent():
+    model = Logit().fit(X.assign(a=100 * X["a"]), y)
+    assert 1e-3 < (error := model.std_errors_["beta[a]"]) < 1e-2
+    assert f"({error:.4f})" in cm.side_by_side({"scaled": model}).to_latex()
+
+
 def test_side_by_side():
     table = cm.side_by_side({"<a&b>": SMALL, "all_3": FULL})
     assert_allclose(table.to_frame()["all_3", "std_error"], FULL.std_errors_)
