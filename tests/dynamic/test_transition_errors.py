@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import choicemodels as cm
 from choicemodels import EMNPL
@@ -26,7 +27,25 @@ def few_moves(world, n_units, n_followed, n_periods=2):
     return X, y
 
 
-def added_covariance(fit, X, y, build, estimate, root):
+def in_expectation(fit, world, X, y, n_followed, n_copies):
+    """Give the next units every sequence of two actions, weighted by its probability.
+
+    Refits give the observed derivative of the scores, and the package uses its expectation. On
+    these data the two are equal. ``world`` has the transitions that ``fit`` estimated.
+    """
+    followed = X["id"] < n_followed
+    rows = X[~followed & (X["id"] < n_followed + n_copies) & (X["t"] < 6)]
+    period = rows["t"] // 2
+    sequences = range(2 ** period.nunique())
+    copies = pd.concat([rows.assign(id=rows["id"] + k * n_copies) for k in sequences])
+    actions = np.concatenate([k // 2**period % 2 for k in sequences])
+    chances = pd.Series(np.exp(world.log_likelihood(copies, actions)), np.unique(copies["id"]))
+    weights = np.r_[np.ones(followed.sum()), (1e6 * chances).round()[copies["id"]]]
+    X, y = pd.concat([X[followed], copies], ignore_index=True), np.r_[y[followed], actions]
+    return clone(fit).fit(X, y, weights), X, y, weights
+
+
+def added_covariance(fit, X, y, build, estimate, root, weights=None):
     """Return the delta method's term from refits, given a root of the transitions' covariance."""
     slopes = []
     for direction in root.T:
@@ -34,7 +53,7 @@ def added_covariance(fit, X, y, build, estimate, root):
             model=build(estimate + 1e-3 * direction), start=fit.params_.to_dict(), cov_type=None
         )
         with hold_warnings():
-            slopes.append((refit.fit(X, y).params_ - fit.params_) / 1e-3)
+            slopes.append((refit.fit(X, y, weights).params_ - fit.params_) / 1e-3)
     return np.transpose(slopes) @ slopes
 
 
@@ -42,8 +61,8 @@ def multinomial_root(p, n):
     return (np.eye(len(p)) - p[:, None]) * np.sqrt(p / n)
 
 
-def conditional(fit, X, y):
-    return EMNPL(**fit.get_params(deep=False) | {"transition_errors": False}).fit(X, y)
+def conditional(fit, X, y, weights=None):
+    return EMNPL(**fit.get_params(deep=False) | {"transition_errors": False}).fit(X, y, weights)
 
 
 @pytest.fixture(scope="module")
@@ -109,11 +128,13 @@ def test_matrices_by_action_with_two_types():
     moved = (X["id"] < 40) & (X["t"] < 7)
     counts = np.bincount((2 * y + X["z"])[moved])
     root = np.kron(np.diag(np.sqrt(rows.prod(axis=1) / counts)), [[1], [-1]])
-    added = added_covariance(fit, X, y, build, rows.ravel(), root)
-    known = conditional(fit, X, y)
-    assert (fit.std_errors_ / known.std_errors_).max() > 2
-    # Refits give the observed derivative of the scores, and the package uses its expectation.
-    assert_allclose(fit.std_errors_, np.sqrt(np.diag(known.cov_ + added)), rtol=0.03)
+    assert (fit.std_errors_ / conditional(fit, X, y).std_errors_).max() > 2
+
+    world = EMNPL.from_params(values | {"skill": 1}, build(rows.ravel()), **options)
+    fit, X, y, weights = in_expectation(fit, world, X, y, 40, 100)
+    added = added_covariance(fit, X, y, build, rows.ravel(), root, weights)
+    known = conditional(fit, X, y, weights)
+    assert_allclose(fit.std_errors_, np.sqrt(np.diag(known.cov_ + added)), rtol=0.005)
 
 
 def test_an_autoregression_whose_grid_moves():
@@ -138,10 +159,13 @@ def test_an_autoregression_whose_grid_moves():
         influence[:, [j, 2 + j]] = (design * shocks[:, None]) @ np.linalg.inv(design.T @ design)
         influence[:, 4 + j] = (shocks**2 - estimate[4 + j]) / 200
     root = np.linalg.cholesky(influence.T @ influence)
-    added = added_covariance(fit, X, y, build, estimate, root)
-    known = conditional(fit, X, y)
-    assert (fit.std_errors_ / known.std_errors_).max() > 2
-    assert_allclose(fit.std_errors_, np.sqrt(np.diag(known.cov_ + added)), rtol=0.03)
+    assert (fit.std_errors_ / conditional(fit, X, y).std_errors_).max() > 2
+
+    world = EMNPL.from_params(truth, build(estimate), **PANEL)
+    fit, X, y, weights = in_expectation(fit, world, X, y, 200, 200)
+    added = added_covariance(fit, X, y, build, estimate, root, weights)
+    known = conditional(fit, X, y, weights)
+    assert_allclose(fit.std_errors_, np.sqrt(np.diag(known.cov_ + added)), rtol=0.005)
     shares = fit.long_run_shares(n_draws=4, random_state=0)
     assert isinstance(shares, pd.DataFrame) and (shares["std_error"] > 0).all()
 
