@@ -72,8 +72,11 @@ class InnerSolver:
             what = f"solver='direct' on {problem.size:,} unknowns"
             check_memory(problem.factorization_cost()[1], what, "Use solver='gmres'.")
         method = "gmres" if self.name == "auto" else self.name
-        small = self.stalled and method == "gmres" and problem.linear and problem.size <= SMALL
-        if small and (self.q or 0) * len(x) * problem.cost > problem.factorization_cost()[0]:
+        small = method == "gmres" and problem.linear and problem.size <= SMALL
+        if small and full and self.q is not None:
+            return solve(problem, x, "direct", None, tol)  # A start, which is not a step.
+        steps_cost = (self.q or 0) * len(x) * problem.cost
+        if small and self.stalled and steps_cost > problem.factorization_cost()[0]:
             self.decomposed = True
             return solve(problem, x, "direct", 1, tol)
         return solve(problem, x, method, None if full else self.q, tol)

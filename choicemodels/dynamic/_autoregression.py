@@ -170,7 +170,7 @@ def _schur_near(slopes: FloatArray, near: Any) -> tuple[FloatArray, FloatArray]:
     turns[np.arange(len(rows)), rows, columns] = 1.0
     turns -= turns.swapaxes(1, 2).copy()
     effects = np.transpose([defects(form @ turn - turn @ form) for turn in turns])
-    angles = np.linalg.lstsq(effects, -defects(rotation.T @ slopes @ rotation))[0]
+    angles = np.linalg.lstsq(effects, -defects(rotation.T @ slopes @ rotation), rcond=None)[0]
     rotation = rotation @ linalg.expm(np.tensordot(angles, turns, 1))
     moved = rotation.T @ slopes @ rotation
     moved[rows[~paired], columns[~paired]] = 0.0

@@ -158,8 +158,9 @@ class EMNPL(ForecastMixin, WelfareMixin, FittingMixin):
 
     @property
     def _own_threads(self) -> bool:  # type: ignore[override]
-        """Types run on threads of their own, and small products gain nothing from BLAS's."""
-        return self.n_types != 1 or getattr(self.model, "n_states", 0) <= _FEW_STATES
+        """Types and games have their own threads, and small products gain nothing from BLAS's."""
+        is_small = getattr(self.model, "n_states", 0) <= _FEW_STATES
+        return self.n_types != 1 or is_small or isinstance(self.model, DynamicGame)
 
     def _make_types(self) -> Types:
         layout = vars(self).get("_layout") or DynamicLayout()

@@ -18,6 +18,8 @@ _MERGED = 36
 # Factors of one size up to this go through a kernel that is compiled for that size.
 _UNROLLED = 10
 _WORTH_COMPILING = 2_500
+# A probability that is lost in single precision.
+_NEGLIGIBLE = 1e-12
 
 
 @kernel(fastmath={"contract"})
@@ -31,8 +33,8 @@ def _rotate(factor: FloatArray, x: FloatArray, out: FloatArray, width: tuple[int
     rest = len(x) // n
     for r in range(rest):
         for i in range(n):
-            total = 0.0
-            for j in range(n):
+            total = factor[np.uint64(i * n)] * x[np.uint64(r)]
+            for j in range(1, n):
                 total += factor[np.uint64(i * n + j)] * x[np.uint64(j * rest + r)]
             out[np.uint64(r * n + i)] = total
 
@@ -52,7 +54,8 @@ class Kronecker:
     """The Kronecker product of square factors: dense, sparse or `Triangular`.
 
     The first factor's index changes slowest. Calling it on an array of shape (..., size) applies
-    the matrix to each row, and ``cost`` counts the floating-point operations for one row.
+    the matrix to each row, and ``cost`` counts the floating-point operations for one row. Rows in
+    single precision are multiplied in single precision.
     """
 
     def __init__(self, factors: Sequence[Any]) -> None:
@@ -77,18 +80,26 @@ class Kronecker:
         """The transpose."""
         return Kronecker([np.ascontiguousarray(f.T) if _dense(f) else f.T for f in self.factors])
 
+    @cached_property
+    def _single(self) -> "Kronecker":
+        return Kronecker([_in_single(factor) for factor in self.factors])
+
     def __call__(self, x: FloatArray) -> FloatArray:
         if not self._stages:
             return x.copy()
+        return (self._single if x.dtype == np.float32 else self)._multiply(x)
+
+    def _multiply(self, x: FloatArray) -> FloatArray:
         rows = np.ascontiguousarray(x).reshape(-1, self.size)
         out = np.empty_like(rows)
         if self._uniform is not None:
             width = (0,) * len(self.factors[0])
-            _rotate_rows(self._uniform, rows, out, np.empty((2, self.size)), width)
+            _rotate_rows(self._uniform, rows, out, np.empty((2, self.size), x.dtype), width)
             return out.reshape(x.shape)
         # A single factor has no intermediate results to keep in the cache.
         count = len(rows) if len(self._stages) == 1 else max(1, _BLOCK // self.size)
-        buffers = np.empty((min(2, len(self._stages) - 1), min(count, len(rows)) * self.size))
+        n_buffers = min(2, len(self._stages) - 1)
+        buffers = np.empty((n_buffers, min(count, len(rows)) * self.size), x.dtype)
         for start in range(0, len(rows), max(count, 1)):
             block = rows[start : start + count]
             after = self.size
@@ -107,6 +118,13 @@ class Kronecker:
 
 def _dense(factor: Any) -> bool:
     return isinstance(factor, np.ndarray)
+
+
+def _in_single(factor: Any) -> Any:
+    """Return a factor in single precision, without entries whose products would be subnormal."""
+    if isinstance(factor, Triangular):
+        return Triangular([_in_single(table) for table in factor._tables], factor._transposed)
+    return (factor * (abs(factor) > _NEGLIGIBLE)).astype(np.float32)
 
 
 def _along_axis(factor: Any, x: FloatArray, out: FloatArray) -> None:
@@ -175,6 +193,7 @@ class Triangular:
             if after == 1:
                 x = x.reshape(-1, n) @ table[:, :, 0].T
             else:
-                x, before = np.empty((x.size // (n * after), n, after)), x.reshape(-1, n, after)
+                before = x.reshape(-1, n, after)
+                x = np.empty_like(before)
                 _contract(table, before, x)
         return x.ravel()

@@ -12,16 +12,32 @@ from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._types import FloatArray
 
 _BASIS_BYTES = 2**27
+# The most that one cycle can be trusted to shrink a residual in single precision.
+_SINGLE_GAIN = 1e-6
 
 
 class DenseProduct:
-    """The product with a small matrix, for which a whole cycle runs in compiled code."""
+    """The product with a small matrix, which can also be decomposed."""
 
     def __init__(self, matrix: FloatArray) -> None:
         self.matrix = np.ascontiguousarray(matrix)
 
     def __call__(self, rows: FloatArray) -> FloatArray:
         return rows @ self.matrix
+
+
+class RoughProduct:
+    """A product that keeps the precision of its argument, and is much faster in single.
+
+    Cycles then run in single precision. They only correct residuals that are taken in double, so
+    the solutions lose no accuracy.
+    """
+
+    def __init__(self, product: Callable[[FloatArray], FloatArray]) -> None:
+        self.product = product
+
+    def __call__(self, rows: FloatArray) -> FloatArray:
+        return self.product(rows)
 
 
 def longest_cycle(shape: tuple[int, ...]) -> int:
@@ -74,58 +90,6 @@ def _extend(
     return solved
 
 
-@kernel(fastmath={"contract"})
-def _multiply(rows: FloatArray, matrix: FloatArray, out: FloatArray) -> None:
-    """Set ``out = rows @ matrix``. For a few rows, BLAS spends longer on packing the matrix."""
-    n = len(matrix)
-    for k in range(len(rows)):
-        for s in range(n):
-            out[k, s] = 0.0
-    for i in range(0, n - 3, 4):
-        for k in range(len(rows)):
-            a, b, c, d = rows[k, i], rows[k, i + 1], rows[k, i + 2], rows[k, i + 3]
-            for s in range(n):
-                pair = a * matrix[i, s] + b * matrix[i + 1, s]
-                out[k, s] += pair + c * matrix[i + 2, s] + d * matrix[i + 3, s]
-    for i in range(n - n % 4, n):
-        for k in range(len(rows)):
-            a = rows[k, i]
-            for s in range(n):
-                out[k, s] += a * matrix[i, s]
-
-
-@kernel
-def _extend_dense(
-    basis: FloatArray,
-    matrix: FloatArray,
-    image: FloatArray,
-    triangle: FloatArray,
-    rotations: FloatArray,
-    target: FloatArray,
-    goal: FloatArray,
-) -> int:
-    """Take all the steps of a cycle, and return the number of the last."""
-    for j in range(len(basis) - 1):
-        _multiply(basis[j], matrix, image)
-        if _extend(basis, image, j, triangle, rotations, target, goal):
-            return j
-    return len(basis) - 2
-
-
-@kernel(fastmath={"reassoc", "contract"})
-def _combine(
-    basis: FloatArray, used: int, triangle: FloatArray, target: FloatArray, out: FloatArray
-) -> None:
-    for k in range(len(out)):
-        row = out[k]
-        for j in range(used - 1, -1, -1):
-            weight, v = target[k, j] / triangle[k, j, j], basis[j, k]
-            for i in range(j):
-                target[k, i] -= weight * triangle[k, j, i]
-            for s in range(len(row)):
-                row[s] += weight * v[s]
-
-
 def gmres_cycle(
     product: Callable[[FloatArray], FloatArray], r: FloatArray, steps: int, goal: FloatArray
 ) -> tuple[FloatArray, FloatArray, int]:
@@ -135,19 +99,22 @@ def gmres_cycle(
     """
     k, n = r.shape
     norms = np.sqrt(np.einsum("ij,ij->i", r, r))
-    basis = np.empty((steps + 1, k, n))
+    is_rough = isinstance(product, RoughProduct)
+    floor = _SINGLE_GAIN * norms if is_rough else 0.0
+    basis = np.empty((steps + 1, k, n), np.float32 if is_rough else np.float64)
     np.multiply(r, 1 / np.maximum(norms, 1e-300)[:, None], out=basis[0])
-    triangle = np.empty((k, steps, steps))
+    triangle = np.zeros((k, steps, steps))
     rotations = np.empty((k, steps, 2))
     target = np.zeros((k, steps + 1))
     target[:, 0] = norms
-    state = (triangle, rotations, target, goal)
-    if isinstance(product, DenseProduct):
-        j = _extend_dense(basis, product.matrix, np.empty((k, n)), *state)
-    else:
-        for j in range(steps):
-            if _extend(basis, np.ascontiguousarray(product(basis[j])), j, *state):
-                break
-    out = np.zeros((k, n))
-    _combine(basis, j + 1, triangle, target, out)
-    return out, np.abs(target[:, j + 1]), j + 1
+    goal = np.maximum(goal, floor)
+    used = 0
+    solved = False
+    while used < steps and not solved:
+        image = np.ascontiguousarray(product(basis[used]))
+        solved = _extend(basis, image, used, triangle, rotations, target, goal)
+        used += 1
+    weights = np.linalg.solve(triangle[:, :used, :used].swapaxes(1, 2), target[:, :used, None])
+    correction = weights.swapaxes(1, 2).astype(basis.dtype) @ basis[:used].swapaxes(0, 1)
+    left = np.maximum(np.abs(target[:, used]), floor)
+    return correction[:, 0].astype(float, copy=False), left, used

@@ -6,11 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 from scipy.special import logsumexp, softmax
+from sklearn.base import clone
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from choicemodels import EMNPL
 from choicemodels.datasets import make_brand_choice
 from choicemodels.dynamic import brand_choice
+from choicemodels.dynamic._agent import _bellman, _process
+from choicemodels.dynamic._estimation import _pseudo_likelihood
 from choicemodels.dynamic._space._product import StateSpace
 
 ROLES = {"unit": "household", "time": "trip"}
@@ -124,3 +127,19 @@ def test_degenerate_prices():
         fit.fit(X.assign(price_c=X["price_a"] + 1), y)
     with pytest.raises(ValueError, match="not stationary"):
         EMNPL(brand_choice(BRANDS), **ROLES).fit(X.assign(price_c=1.2 ** X["trip"]), y)
+
+
+@pytest.mark.parametrize("process", ["ar", "var"])
+def test_the_shortcuts_for_large_models_change_no_result(process, monkeypatch):
+    X, y = make_brand_choice(150, n_types=2, process=process, random_state=0)
+    model = EMNPL(brand_choice(BRANDS, 6, process=process), **ROLES, n_types=2, random_state=0)
+    plain = clone(model).fit(X, y)
+    monkeypatch.setattr(_bellman, "_LARGE", 0)
+    monkeypatch.setattr(_process, "_BLOCK", 500)
+    monkeypatch.setattr(_pseudo_likelihood, "_THREADED", 0)
+    fit = model.fit(X, y)
+    assert_allclose(fit.params_, plain.params_, atol=1e-6)
+    assert_allclose(fit.std_errors_, plain.std_errors_, rtol=1e-5)
+    # The fit's checks reuse its solution, and those on given data solve the model anew.
+    numbers = ["observed", "expected", "p_value"]
+    assert_allclose(fit.fit_checks_[numbers], fit.check_fit(X, y)[numbers], atol=1e-6)

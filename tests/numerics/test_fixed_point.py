@@ -8,7 +8,7 @@ from scipy.sparse.linalg import gmres
 
 from choicemodels.numerics._fixed_point import METHODS, Affine, FixedPoint, solve
 from choicemodels.numerics._kronecker import Kronecker, Triangular
-from choicemodels.numerics._krylov import DenseProduct, gmres_cycle
+from choicemodels.numerics._krylov import DenseProduct, RoughProduct, gmres_cycle
 
 
 def system(n, seed=0):
@@ -89,12 +89,42 @@ def test_triangular_transition_between_other_factors():
 
 
 @pytest.mark.parametrize("size", [1, 3, 8, 14])
-def test_a_compiled_cycle_equals_one_in_python(size):
+def test_a_cycle_minimises_the_residual_over_its_krylov_space(size):
     rng = np.random.default_rng(0)
     matrix, r = rng.normal(size=(size, size)) / size, rng.normal(size=(3, size))
-    for steps, goal in [(min(size, 2), np.zeros(3)), (size, np.full(3, 1e-3))]:
-        compiled = gmres_cycle(DenseProduct(matrix), r, steps, goal)
-        for ours, plain in zip(
-            compiled, gmres_cycle(lambda d: d @ matrix, r, steps, goal), strict=True
-        ):
-            np.testing.assert_allclose(ours, plain, atol=1e-12)
+    steps = min(size, 3)
+    found, left, _ = gmres_cycle(DenseProduct(matrix), r, steps, np.zeros(3))
+    for row, correction, norm in zip(r, found, left, strict=True):
+        space = np.array([row @ np.linalg.matrix_power(matrix, j) for j in range(steps)])
+        best = np.linalg.lstsq((space - space @ matrix).T, row, rcond=None)[0] @ space
+        assert_allclose(correction, best, atol=1e-10)
+        assert norm == pytest.approx(np.linalg.norm(row - best + best @ matrix), abs=1e-10)
+
+
+@pytest.mark.parametrize("discount", [0.9, 0.9999])
+def test_cycles_in_single_precision_give_a_solution_in_double(discount):
+    rng = np.random.default_rng(0)
+    factors = [rng.dirichlet(np.full(n, 0.3), n) for n in (7, 9, 8)]
+    operator, constant = Kronecker(factors), rng.normal(size=(2, 504))
+    precisions = set()
+
+    def product(x):
+        precisions.add(x.dtype.name)
+        return discount * operator(x)
+
+    problem = Affine(constant, RoughProduct(product), operator.cost)
+    exact = np.linalg.solve(np.eye(504) - discount * reduce(np.kron, factors), constant.T).T
+    assert_allclose(solve(problem, 0 * constant, tol=1e-14).x, exact, rtol=1e-9, atol=1e-9)
+    assert precisions == {"float32", "float64"}
+
+
+def test_products_keep_single_precision():
+    rng = np.random.default_rng(0)
+    chain = Triangular([rng.random((3, 3, 20)), rng.random((20, 20, 1))])
+    uniform = list(rng.random((5, 5, 5)))
+    for factors in (uniform, [sparse.csr_array(rng.random((4, 4))), chain, rng.random((2, 2))]):
+        operator = Kronecker(factors)
+        x = rng.random((2, operator.size))
+        rough = operator(x.astype(np.float32))
+        assert rough.dtype == np.float32
+        assert_allclose(rough, operator(x), rtol=1e-5)

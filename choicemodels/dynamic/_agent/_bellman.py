@@ -31,9 +31,14 @@ from choicemodels.dynamic._space._product import StateSpace
 from choicemodels.numerics._fixed_point import SMALL, FixedPoint, Product
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._kronecker import Triangular
-from choicemodels.numerics._krylov import DenseProduct
+from choicemodels.numerics._krylov import DenseProduct, RoughProduct
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._types import FloatArray
+
+# From this many unknowns, products are limited by memory, and Krylov steps use single precision.
+_LARGE = 100_000
+# A weight that is lost in single precision, where tiny numbers are also slow.
+_NEGLIGIBLE = 1e-12
 
 
 @kernel(fastmath={"contract"})
@@ -90,9 +95,15 @@ class Normalisation:
     def choice_values(self, utility: FloatArray, y: FloatArray) -> FloatArray:
         return utility + self.expand(y)[:, None]
 
+    def logit(self, utility: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the choice probabilities and the value of each state, up to the normalisation."""
+        return softmax(self.choice_values(utility, y), overwrite=True)
+
     def reduce(self, values: FloatArray) -> FloatArray:
         """Do the part of `post_decision` that commutes with the sum over actions."""
-        reduced = values[:, 1:] - values[:, :1] if self._early else values.copy()
+        if not self._early:
+            return np.multiply(values, self.discount, order="C")
+        reduced = values[:, 1:] - values[:, :1]
         reduced *= self.discount
         return reduced
 
@@ -162,11 +173,17 @@ class Valuation(FixedPoint):
         )
         self._flows = None if flows is None else normalisation.reduce(flows)
 
+    @cached_property
+    def _single_weights(self) -> Any:
+        weights = self._weights.astype(np.float32)
+        weights *= np.abs(weights) > _NEGLIGIBLE
+        return weights
+
     def _image(self, y: FloatArray, flows: FloatArray | None = None) -> FloatArray:
-        out = np.zeros((len(y), *self._weights.shape[1:])) if flows is None else flows.copy()
-        _accumulate(
-            self._weights, np.ascontiguousarray(y).reshape(len(y), *self.normalisation.shape), out
-        )
+        weights = self._single_weights if y.dtype == np.float32 else self._weights
+        out = np.zeros((len(y), *weights.shape[1:]), y.dtype) if flows is None else flows.copy()
+        tables = np.ascontiguousarray(y).reshape(len(y), *self.normalisation.shape)
+        _accumulate(weights, tables, out)
         return self.normalisation.project(out)
 
     @cached_property
@@ -182,7 +199,9 @@ class Valuation(FixedPoint):
         return image
 
     def jacobian(self, x: FloatArray) -> Product:
-        return self._image if self.size > SMALL else DenseProduct(self._dense[0])
+        if self.size <= SMALL:
+            return DenseProduct(self._dense[0])
+        return self._image if self.size < _LARGE else RoughProduct(self._image)
 
     def factorization_cost(self) -> tuple[float, float]:
         return _factorization_cost(self.normalisation, super().factorization_cost())
@@ -240,12 +259,12 @@ class Bellman(FixedPoint):
 
     def probabilities(self, x: FloatArray) -> FloatArray:
         if self._last[0] is not x:
-            self._last = (x, softmax(self.normalisation.choice_values(self.utility, x[0]))[0])
+            self._last = (x, self.normalisation.logit(self.utility, x[0])[0])
         return self._last[1]
 
     def image(self, x: FloatArray) -> FloatArray:
         """Apply the Bellman operator."""
-        p, surplus = softmax(self.normalisation.choice_values(self.utility, x[0]))
+        p, surplus = self.normalisation.logit(self.utility, x[0])
         self._last = (x, p)
         return self.normalisation.post_decision(surplus[None])
 

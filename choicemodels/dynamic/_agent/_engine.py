@@ -19,7 +19,7 @@ from choicemodels.dynamic._agent._simulation import AgentSimulator
 from choicemodels.dynamic._agent._stationary import MAPPINGS, THREADED, AgentData
 from choicemodels.dynamic._engine import Engine
 from choicemodels.dynamic._estimation._logit import Choices
-from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._pseudo_likelihood import posterior_types
 from choicemodels.dynamic._estimation._sample import Decisions, MixtureSample, Path, ValueChanges
 from choicemodels.dynamic._estimation._search import Method, Outcome
 from choicemodels.dynamic._policy._economy import Economy
@@ -27,6 +27,7 @@ from choicemodels.dynamic._policy._simulation import draw_rows
 from choicemodels.dynamic._space._long_run import log_mass
 from choicemodels.dynamic._space._product import Cells, Observed, StateSpace
 from choicemodels.dynamic._space._variables import read_labels
+from choicemodels.numerics._fixed_point import SMALL
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._threads import map_threads
 from choicemodels.numerics._types import FloatArray, IntArray
@@ -36,6 +37,7 @@ class AgentSample(MixtureSample):
     """A panel of states and actions. Its cells need the transitions, so they are built late."""
 
     _sensitivity: tuple[FloatArray, Sensitivity] | None = None
+    _known: tuple[bytes, list[FloatArray]] = (b"", [])
 
     def __init__(self, engine: "SingleAgentEngine", X: pd.DataFrame, y: pd.DataFrame) -> None:
         super().__init__(engine.panel(X), engine.types)
@@ -77,9 +79,18 @@ class AgentSample(MixtureSample):
         cell = self.choices.cell[self.panel.starts[:-1]]
         return self.cells.lag[cell] * self.engine.layout.n_points + self.cells.nearest[cell]
 
+    def remember(self, outcome: Outcome) -> None:
+        """Keep a fit's choice values, so that its checks need not solve a large model again."""
+        pairs = zip(outcome.linear_values, outcome.theta[self.types.index], strict=True)
+        self._known = (outcome.theta.tobytes(), [linear.at(theta) for linear, theta in pairs])
+
+    def _choice_values(self, theta: FloatArray) -> list[FloatArray]:
+        if self._known[0] == theta.tobytes():
+            return self._known[1]
+        return self.engine.choice_values(theta, self.cells, self.payoffs)
+
     def decisions(self, theta: FloatArray) -> list[Decisions]:
-        values = self.engine.choice_values(theta, self.cells, self.payoffs)
-        p = np.array([softmax(own)[0] for own in values])
+        p = np.array([softmax(values)[0] for values in self._choice_values(theta)])
         return [Decisions(None, self.engine.layout.actions, self.action, self.cells.of_row, p)]
 
     def paths(self) -> dict[str, Path]:
@@ -107,7 +118,7 @@ class AgentSample(MixtureSample):
 
     def by_type(self, theta: FloatArray) -> FloatArray:
         by_type = []
-        for values in self.engine.choice_values(theta, self.cells, self.payoffs):
+        for values in self._choice_values(theta):
             by_type.append(self.choices.total((values - softmax(values)[1]).T))
         first = self.first
         return np.array(by_type) + (0 if first is None else self.engine.log_mass(theta, first))
@@ -184,6 +195,9 @@ class SingleAgentEngine(Engine):
         sample: Any = problem.sample
         if (first := sample.first) is not None:
             sample.require_possible(np.isfinite(self.log_mass(outcome.theta, first)).any(axis=0))
+        is_solved = outcome.verdict.converged and self.maximises_likelihood()
+        if is_solved and self.process.normalisation.size > SMALL:
+            sample.remember(outcome)
         space = self.process.space
         self._remember_states(sample, outcome.found.posterior * problem.weights)
         facts = estimate.facts

@@ -40,6 +40,13 @@ class Terms:
         terms.slices = self.slices
         return terms
 
+    def at_points(self, part: slice) -> "Terms":
+        """Return the terms at a range of the points."""
+        terms = Terms((*self.shape[:3], len(range(self.shape[3])[part])))
+        for k, a, values in self.slices:
+            terms.slices.append((k, a, values if values.shape[1] == 1 else values[:, part]))
+        return terms
+
     def dot(self, theta: FloatArray) -> FloatArray:
         """Sum over the parameters."""
         out = np.zeros(self.shape[1:])

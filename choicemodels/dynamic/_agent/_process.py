@@ -20,6 +20,9 @@ from choicemodels.dynamic._space._solve import solve_fully
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._types import FloatArray
 
+# The numbers that are worked on together, so that they stay in the core's own cache.
+_BLOCK = 2**16
+
 
 class Process:
     """A `DynamicModel` on its grid. ``learned`` holds the transitions that `fit` estimated."""
@@ -116,7 +119,7 @@ class Solution:
         normalisation = self.process.relative
         start = self.continuation.reshape(1, -1)
         y = solve_fully(Bellman(normalisation, self.utility), start - start.mean()).x[0]
-        surplus = softmax(normalisation.choice_values(self.utility, y))[1]
+        surplus = normalisation.logit(self.utility, y)[1]
         # Relative values leave out a constant gain in each period, whose present value is added.
         gain = process.discount * process.space.expect(surplus[None]).mean() - y.mean()
         return normalisation.expand(y) + gain / (1 - process.discount)
@@ -152,3 +155,16 @@ def log_probability_slopes(p: FloatArray, terms: Terms, slopes: FloatArray) -> I
         for k, values in terms.of_action(a):
             centred[k] += values
         yield centred
+
+
+def score_products(p: FloatArray, terms: Terms, slopes: FloatArray, mass: FloatArray) -> FloatArray:
+    """Sum the outer products of `log_probability_slopes`, with weights laid out like ``p``."""
+    total = np.zeros((len(slopes), len(slopes)))
+    n_points = max(_BLOCK // (len(slopes) * p.shape[1]), 1)
+    for start in range(0, p.shape[2], n_points):
+        part = slice(start, start + n_points)
+        by_action = log_probability_slopes(p[..., part], terms.at_points(part), slopes[..., part])
+        for weight, centred in zip(mass[..., part], by_action, strict=True):
+            weighted = (centred * weight).reshape(len(slopes), -1)
+            total += weighted @ centred.reshape(len(slopes), -1).T
+    return total

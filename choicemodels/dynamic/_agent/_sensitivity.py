@@ -71,26 +71,27 @@ class Sensitivity:
         residuals = np.zeros((n_types, len(transitions), process.normalisation.size))
         firsts = np.zeros((n_types, len(transitions), 0 if self.first is None else len(self.first)))
         unchanged = [self._residual(process.normalisation, s, s.utility) for s in self.solutions]
+        continuations = np.array([solution.continuation for solution in self.solutions])
         for j, learned in enumerate(transitions):
             other = process.with_transitions(learned)
             normalisation = Normalisation(other.space, other.discount, process.normalisation.base)
             # An autoregression's grid moves with its process.
             continuous = other.space.continuous
             cells = other.space.cells(self.observed) if continuous else self.cells
+            if continuous:
+                values[:, j] = cells.interpolate(continuations)
             for m, solution in enumerate(self.solutions):
                 utility = other.payoffs.utility(self.thetas[m]) if continuous else solution.utility
                 residuals[m, j] = self._residual(normalisation, solution, utility) - unchanged[m]
-                if continuous:
-                    values[m, j] = cells.interpolate(solution.continuation)
                 if self.first is not None:
                     firsts[m, j] = self._first_change(solution, other.solve(utility), cells)
 
         results = []
         for m, solution in enumerate(self.solutions):
+            response = self._response(solution, residuals[m])
             if process.space.continuous:
-                values[m] -= self.cells.interpolate(solution.continuation)
-            for j, table in enumerate(self._response(solution, residuals[m])):
-                values[m, j] += self.cells.interpolate(table)
+                response -= solution.continuation
+            values[m] += self.cells.interpolate(response)
             first = None if self.first is None else firsts[m].T
             results.append(ValueChanges(values[m].transpose(2, 1, 0), first))
         return results

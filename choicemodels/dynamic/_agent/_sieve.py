@@ -3,7 +3,7 @@
 import numpy as np
 
 from choicemodels.dynamic._agent._stationary import AgentData
-from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._pseudo_likelihood import posterior_types
 from choicemodels.numerics._optimize import Derivatives, maximize
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._types import FloatArray, IntArray

@@ -25,7 +25,7 @@ from scipy.special import xlogy
 from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._agent._bellman import Bellman, Normalisation, Valuation
 from choicemodels.dynamic._agent._payoffs import Payoffs
-from choicemodels.dynamic._agent._process import Process, log_probability_slopes
+from choicemodels.dynamic._agent._process import Process, log_probability_slopes, score_products
 from choicemodels.dynamic._errors import NonFinitePayoffError
 from choicemodels.dynamic._estimation._equations import Equations
 from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit, Quadratic
@@ -118,7 +118,7 @@ class StationaryEquations(Equations):
     def probabilities(self) -> FloatArray:
         """Return the choice probabilities on the grid."""
         utility = self.data.process.payoffs.utility(self.theta)
-        return softmax(self.normalisation.choice_values(utility, self.x[-1]))[0]
+        return self.normalisation.logit(utility, self.x[-1])[0]
 
     def bellman(self) -> Bellman:
         return Bellman(self.normalisation, self.data.process.payoffs.utility(self.theta))
@@ -129,7 +129,9 @@ class StationaryEquations(Equations):
         payoffs = self.data.process.payoffs
         if p is None:
             continuation = normalisation.expand(self.x[-1])
-            p, flow = softmax(payoffs.utility(self.theta) + continuation[:, None])
+            values = payoffs.utility(self.theta)
+            values += continuation[:, None]
+            p, flow = softmax(values, overwrite=True)
             flow -= np.einsum("alz,az->lz", p, continuation)
         else:
             flow = (p * payoffs.flow(self.theta) - xlogy(p, p)).sum(axis=0)
@@ -145,7 +147,7 @@ class StationaryEquations(Equations):
         flows = terms.average(p)
         if self.data.estimates_discount:
             normalisation = self.normalisation
-            values = softmax(normalisation.choice_values(payoffs.utility(self.theta), y))[1]
+            values = normalisation.logit(payoffs.utility(self.theta), y)[1]
             flows[-1] = values / normalisation.discount
         return flows, terms.sizes
 
@@ -278,9 +280,7 @@ class StationaryEquations(Equations):
         total += payoffs.second_derivatives(self.theta, mass)
         terms = payoffs.terms(self.theta)
         slopes = normalisation.expand(self.x[:-1])
-        for weight, centred in zip(mass, log_probability_slopes(p, terms, slopes), strict=True):
-            rows = centred.reshape(len(centred), -1)
-            total += (rows * weight.ravel()) @ rows.T
+        total += score_products(p, terms, slopes, mass)
         if data.estimates_discount:
             # The discount factor multiplies next period's values, which move with every parameter.
             value_slopes = terms.average(p) + np.einsum("alz,kaz->klz", p, slopes)

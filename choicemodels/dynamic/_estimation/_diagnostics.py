@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from choicemodels.core._covariance import identified_directions
-from choicemodels.dynamic._estimation._mixture import Evaluation, Mixture
+from choicemodels.dynamic._estimation._mixture import Mixture
+from choicemodels.dynamic._estimation._pseudo_likelihood import Evaluation
 from choicemodels.numerics._types import BoolArray, FloatArray
 
 

@@ -17,6 +17,9 @@ from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._types import FloatArray, IntArray
 
+# The rows that are multiplied together, so that they stay in the core's own cache.
+_BLOCK = 4096
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -79,6 +82,11 @@ class LinearValues(NamedTuple):
     features: FloatArray
     offset: FloatArray
     extra: Quadratic | None = None
+
+    def at(self, theta: FloatArray) -> FloatArray:
+        """Return the choice values, of shape (actions, cells)."""
+        values = (self.features.reshape(-1, len(theta)) @ theta).reshape(self.offset.shape)
+        return np.add(values.T, self.offset.T, order="C")
 
     def spread(self, mass: FloatArray) -> FloatArray:
         """Return the features' second moments about their means over the available actions.
@@ -157,8 +165,7 @@ class Logit:
         self.extra = linear.extra
         self.theta = theta
         n = len(theta)
-        values = (linear.features.reshape(-1, n) @ theta).reshape(linear.offset.shape)
-        values = np.add(values.T, linear.offset.T, order="C")
+        values = linear.at(theta)
         self.p, surplus = softmax(values)
         values -= surplus
         table = np.zeros((*linear.offset.shape, 4 * (n // 4 + 1)))
@@ -194,21 +201,31 @@ class Logit:
         """Return the weighted sum over units from their `Choices.counts`, without the rows."""
         n = len(self.theta)
         total = counts.T.ravel() @ self._table
-        information = self._gram(self.p * (np.ones(len(counts)) @ counts))
+        information = self._variance(counts.sum(axis=0))
         if self.extra is not None:
             total += weights @ self._add_extra(np.zeros((len(weights), len(total))))
             information += weights.sum() * self.extra.curvature
         return Derivatives(float(total[n]), total[:n], information, True)
 
+    def _variance(self, mass: FloatArray) -> FloatArray:
+        """Sum the variance of the scores over the cells, with weights."""
+        if len(self.p) != 2:
+            return self._gram(self.p * mass)
+        # The two scores are -P_1 and P_0 times one vector, so their product is minus its variance.
+        total = self._sum_products(self._table[::2], self._table[1::2], mass)
+        return -(total + total.T) / 2
+
     def _gram(self, mass: FloatArray) -> FloatArray:
         """Sum the scores' outer products, with weights of shape (actions, cells)."""
-        mass = mass.T.reshape(-1, 1)
+        return self._sum_products(self._table, self._table, mass.T.ravel())
+
+    def _sum_products(self, left: FloatArray, right: FloatArray, mass: FloatArray) -> FloatArray:
         n = len(self.theta)
-        total = np.zeros(2 * self._table.shape[1:])
-        for start in range(0, len(mass), 2048):
-            block = self._table[start : start + 2048]
-            total += block.T @ (block * mass[start : start + 2048])
-        return total[:n, :n]
+        total = np.zeros((n, left.shape[1]))
+        for start in range(0, len(mass), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            total += np.multiply(left[rows, :n].T, mass[rows], order="C") @ right[rows]
+        return total[:, :n]
 
     def products(self, weights: FloatArray) -> FloatArray:
         """Return the weighted sum of the outer products of the single choices' scores."""
@@ -239,5 +256,5 @@ class Logit:
 
     def information(self, weights: FloatArray) -> FloatArray:
         """Return minus the Hessian of the weighted sum over units."""
-        total = self._gram(self.p * self.choices.mass(weights))
+        total = self._variance(self.choices.mass(weights))
         return total if self.extra is None else total + weights.sum() * self.extra.curvature

@@ -21,8 +21,9 @@ from choicemodels.core._inner_solver import InnerSolver
 from choicemodels.dynamic._estimation._diagnostics import pinned
 from choicemodels.dynamic._estimation._equations import Equations, each_type
 from choicemodels.dynamic._estimation._logit import LinearValues
-from choicemodels.dynamic._estimation._mixture import Evaluation, Mixture, posterior_types
+from choicemodels.dynamic._estimation._mixture import Mixture
 from choicemodels.dynamic._estimation._plan import Plan
+from choicemodels.dynamic._estimation._pseudo_likelihood import Evaluation, posterior_types
 from choicemodels.dynamic._estimation._starts import Guess
 from choicemodels.numerics._types import FloatArray
 
@@ -165,6 +166,13 @@ class Loop:
     def is_settled(self) -> bool:
         """Whether the gradient and the inner residuals are within the tolerance."""
         return self.distance <= self.plan.tol and self.inner_residual <= self.plan.tol
+
+    @property
+    def is_about_to_settle(self) -> bool:
+        """Whether the last iteration's rate of progress would bring the next within tolerance."""
+        if len(self.history) < 2 or self.inner_residual > self.plan.tol:
+            return False
+        return self.distance**2 <= self.plan.tol * min(self.history[-2]["distance"], 1.0)
 
     @property
     def q(self) -> float:

@@ -1,20 +1,14 @@
-"""The pseudo-likelihood of a finite mixture of logits, with the inner solutions held fixed.
+"""Maximising the pseudo-likelihood of a mixture, and the covariance at its maximum.
 
-    Q(theta) = sum_i w_i log sum_m share_m L_im(theta_m),
-
-where ``L_im`` is the product of unit ``i``'s choice probabilities under type ``m``. The posterior
-of a type is its term's part of the inner sum (Chen, Kasahara and Shimotsu 2026).
-
-The estimator's definition asks for its maximum. EM steps lead from a start towards it, and
+The estimator's definition asks for the maximum. EM steps lead from a start towards it, and
 Newton steps on the mixture itself finish, since EM alone needs hundreds of iterations where types
 overlap. Parameters common to all types are handled by taking every step jointly.
 """
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,11 +16,15 @@ from choicemodels.core._covariance import identified_directions, invert, sandwic
 from choicemodels.core._problem import Problem
 from choicemodels.core._ties import share_values
 from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit
-from choicemodels.dynamic._estimation._shares import ConstantPrior, LogitPrior, LogShares, Prior
+from choicemodels.dynamic._estimation._pseudo_likelihood import (
+    Evaluation,
+    PseudoLikelihood,
+    each_logit,
+)
+from choicemodels.dynamic._estimation._shares import LogShares
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._optimize import Derivatives, maximize, newton_step, take_step
-from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._symmetric import eigh
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
@@ -50,57 +48,11 @@ class _FixedBox(Box):
         return self._basis
 
 
-@dataclass
-class FirstStep:
-    """What estimating the transitions does to the choices' summed scores.
-
-    The transitions' error is split into sources of unit variance.
-
-    Attributes
-    ----------
-    slopes : ndarray of shape (parameters, sources)
-        The change in the summed scores from each source.
-    scores : ndarray of shape (units, parameters)
-        Each unit's part in that change.
-    response : ndarray or None
-        The change in the estimates from each source, which `Mixture.covariance` fills in.
-    """
-
-    slopes: FloatArray
-    scores: FloatArray
-    response: FloatArray | None = None
-
-
-class Evaluation(NamedTuple):
-    """The mixture at a point. Derivatives treat the shares as free, on their natural scale.
-
-    With one type the choices' scores are uncorrelated, and ``products``, if given, is the sum of
-    their outer products. It then replaces that of the units in ``"opg"``, as in Rust (1987).
-    """
-
-    at: Derivatives
-    posterior: FloatArray
-    scores: FloatArray
-    products: FloatArray | None = None
-    first_step: FirstStep | None = None
-
-
-def posterior_types(by_type: FloatArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the posterior types and the log-likelihoods, given those of shape (types, units)."""
-    if len(shares) == 1:
-        return np.ones_like(by_type), by_type[0]
-    possible = np.isfinite(by_type).any(axis=0)
-    priors = np.log(shares).reshape(len(shares), -1)
-    posterior, total = softmax(np.where(possible, by_type, 0.0) + priors)
-    return posterior, np.where(possible, total, -np.inf)
-
-
-class Mixture:
+class Mixture(PseudoLikelihood):
     """The steps of estimation that need only the choices and each type's `LinearValues`.
 
-    ``theta`` is always the whole parameter vector, and a posterior has the shape (types, units).
     ``linear`` is any type's: it sets the metric, so that the features' units do not matter.
-    ``design`` holds the units' ``type_features``, and ``leader`` the ties, as in a `Box`.
+    ``leader`` holds the ties, as in a `Box`.
     """
 
     def __init__(
@@ -113,11 +65,8 @@ class Mixture:
         design: FloatArray | None = None,
         leader: IntArray | None = None,
     ) -> None:
-        self.types = types
-        self.choices = choices
-        self.weights = weights
+        super().__init__(types, choices, weights, design)
         self.free = free
-        self.design = design
         sizes = np.ones(len(free))
         sizes[types.index] = linear.spread(choices.mass(weights)).diagonal()
         metric = np.diag(sizes)
@@ -131,10 +80,6 @@ class Mixture:
         upper = np.where(closed, 1.0, np.inf)
         self.box: Box = _FixedBox(lower, upper, closed, free, metric, leader)
         self._shares = types.share_index[free[types.share_index]]
-
-    def shares(self, theta: FloatArray) -> FloatArray:
-        """Return the prior shares: of shape (types,), or with covariates (types, units)."""
-        return self.types.shares_at(theta, self.design)
 
     def freeing(self, free: BoolArray) -> "Mixture":
         """Return a copy in which other parameters of the types are free."""
@@ -156,8 +101,8 @@ class Mixture:
         metric = self.box.metric.copy()
         metric[types.index] = 0.0
         metric[:, types.index] = 0.0
-        for linear, own in zip(linear_values, types.index, strict=True):
-            moments = linear.spread(mass)
+        spreads = each_logit(lambda m: linear_values[m].spread(mass), linear_values)
+        for moments, own in zip(spreads, types.index, strict=True):
             size = np.sqrt(moments.diagonal())
             values, vectors = eigh(moments / size / size[:, None])
             values[values < max(1e-12, (30 * noise) ** 2)] = 1.0
@@ -170,52 +115,6 @@ class Mixture:
     def tied(self, theta: FloatArray) -> FloatArray:
         """Return ``theta`` with each group of tied parameters at its mean."""
         return share_values(theta, self.box.leader)
-
-    def _prior(self, theta: FloatArray) -> Prior:
-        if self.design is None:
-            return ConstantPrior(self.types, theta, len(self.weights))
-        return LogitPrior(self.types, theta, self.design)
-
-    def _logits(self, linear_values: Sequence[LinearValues], theta: FloatArray) -> list[Logit]:
-        pairs = zip(linear_values, theta[self.types.index], strict=True)
-        return [Logit(self.choices, linear, values) for linear, values in pairs]
-
-    def e_step(
-        self, linear_values: Sequence[LinearValues], theta: FloatArray
-    ) -> tuple[FloatArray, float]:
-        """Return the posterior and the log-likelihood, without their derivatives."""
-        by_type = np.array([logit.values for logit in self._logits(linear_values, theta)])
-        posterior, values = posterior_types(by_type, self.shares(theta))
-        return posterior, float(self.weights @ values)
-
-    def evaluate(self, linear_values: Sequence[LinearValues], theta: FloatArray) -> Evaluation:
-        """Take the E-step, and return it with the mixture's scores and exact Hessian."""
-        types = self.types
-        w = self.weights
-        if types.n == 1:
-            logit = Logit(self.choices, linear_values[0], theta)
-            at = Derivatives(float(w @ logit.values), w @ logit.scores, logit.information(w), True)
-            return Evaluation(at, np.ones((1, len(w))), logit.scores)
-        logits = self._logits(linear_values, theta)
-        prior = self._prior(theta)
-        by_type = np.array([logit.values for logit in logits])
-        posterior, values = posterior_types(by_type, prior.shares)
-
-        # Louis's (1982) identity: the types' mean information, less the variance of their scores.
-        scores = np.zeros((len(theta), len(w)))
-        curvature = np.zeros((len(theta), len(theta)))
-        curvature[types.mixing_index[:, None], types.mixing_index] = prior.information(posterior, w)
-        for m, (logit, own) in enumerate(zip(logits, types.index, strict=True)):
-            mixing, slopes = prior.scores(m)
-            moved = np.concatenate([own, mixing])
-            known = np.concatenate([logit.scores.T, slopes])  # the scores if the type were known
-            weighted = known * posterior[m]
-            scores[moved] += weighted
-            curvature[moved[:, None], moved] -= (weighted * w) @ known.T
-            curvature[own[:, None], own] += logit.information(w * posterior[m])
-        curvature += (scores * w) @ scores.T
-        at = Derivatives(float(w @ values), scores @ w, curvature, True)
-        return Evaluation(at, posterior, scores.T)
 
     def m_step(
         self,
@@ -238,13 +137,16 @@ class Mixture:
         held = ~free
         held[self.types.mixing_index] = True
 
+        def summed(thetas: FloatArray, m: int) -> Derivatives:
+            return Logit(self.choices, linear_values[m], thetas[m]).summed(weights[m], counts[m])
+
         def derivatives(point: FloatArray) -> Derivatives:
             pull = ridge * self.box.metric @ (point - theta)
             value = -0.5 * pull @ (point - theta)
             gradient = -pull
             curvature = (ridge + _RIDGE) * self.box.metric
-            for m, own in enumerate(self.types.index):
-                at = Logit(self.choices, linear_values[m], point[own]).summed(weights[m], counts[m])
+            by_type = each_logit(partial(summed, point[self.types.index]), linear_values)
+            for own, at in zip(self.types.index, by_type, strict=True):
                 value += at.value
                 gradient[own] += at.gradient
                 curvature[own[:, None], own] += at.curvature
@@ -344,51 +246,6 @@ class Mixture:
         flat = values <= max(_FLAT, 1e-13 * values.max())
         slope[flat & (np.abs(slope) < _LEVEL)] = 0.0
         return float(np.sqrt(slope @ (slope / np.maximum(values, _FLAT))))
-
-    def cross_information(
-        self,
-        linear_values: Sequence[LinearValues],
-        theta: FloatArray,
-        slopes: Sequence[FloatArray],
-        firsts: Sequence[FloatArray | None] | None = None,
-    ) -> FloatArray:
-        """Return how fast the summed scores fall as each type's choice values move along slopes.
-
-        Terms whose expectation is zero whatever the types are left out. ``slopes`` holds an array
-        of shape (cells, actions, k) for each type, and ``firsts`` one of shape (units, k) for the
-        log probability of the first state. The result has the shape (parameters, types, k).
-        """
-        types = self.types
-        found = self.evaluate(linear_values, theta)
-        result = np.zeros((len(theta), types.n, slopes[0].shape[-1]))
-        for m, logit in enumerate(self._logits(linear_values, theta)):
-            own = types.index[m]
-            weights = self.weights * found.posterior[m]
-            first = None if firsts is None else firsts[m]
-            result[own, m], other_scores = logit.cross_information(weights, slopes[m], first)
-            if types.n > 1:
-                # The posterior moves too, towards the types whose likelihood rises.
-                mixing, mixing_scores = self._prior(theta).scores(m)
-                surprise = -found.scores.T
-                surprise[own] += logit.scores.T
-                surprise[mixing] += mixing_scores
-                result[:, m] -= (surprise * weights) @ other_scores
-        return result
-
-    def expected_derivative(
-        self,
-        linear_values: Sequence[LinearValues],
-        theta: FloatArray,
-        slopes: Sequence[FloatArray],
-        firsts: Sequence[FloatArray | None] | None = None,
-    ) -> FloatArray:
-        """Return minus the scores' derivative, where the choice values truly have ``slopes``."""
-        cross = self.cross_information(linear_values, theta, slopes, firsts)
-        matrix = self.evaluate(linear_values, theta).at.curvature
-        matrix[:, self.types.index] = 0.0
-        for m, own in enumerate(self.types.index):
-            matrix[:, own] += cross[:, m]
-        return matrix
 
     def covariance(
         self, problem: Problem, found: Evaluation, kind: str, bread: FloatArray | None = None

@@ -38,6 +38,7 @@ class Grouper:
         # A few units with extreme scores would otherwise take clusters to themselves.
         lengths = np.linalg.norm(self._scores, axis=1) + 1e-300
         self._points = self._scores * np.minimum(1.0, np.quantile(lengths, 0.9) / lengths)[:, None]
+        self._points = np.asfortranarray(self._points)  # The products run along the units.
         self._odds = self.weights * np.sqrt(n_choices) * lengths
 
     def partition(self, how: str) -> FloatArray:

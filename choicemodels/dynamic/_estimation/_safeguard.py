@@ -81,7 +81,9 @@ class Safeguard:
         warm = loop.position()
         try:
             with np.errstate(all="ignore"):
-                loop.refresh(stage)
+                # The last point is solved in full anyway, which makes its inner steps needless.
+                evaluate = loop.solve if loop.is_about_to_settle else loop.refresh
+                evaluate(stage)
             at = loop.found.at
             miss = abs(at.value - origin.found.at.value - self._gain)
             if at.finite() and loop.is_solved and origin.is_solved:

@@ -10,7 +10,7 @@ import pandas as pd
 from choicemodels.core import _frames
 from choicemodels.core._panel import Panel
 from choicemodels.core._problem import Sample
-from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._pseudo_likelihood import posterior_types
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.dynamic._space._variables import Chain
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray

@@ -28,8 +28,9 @@ from choicemodels.core._starts import (
 from choicemodels.dynamic._estimation._equations import StrategicEquations
 from choicemodels.dynamic._estimation._logit import Choices, LinearValues, Logit
 from choicemodels.dynamic._estimation._loop import Loop, Stage
-from choicemodels.dynamic._estimation._mixture import Evaluation, Mixture
+from choicemodels.dynamic._estimation._mixture import Mixture
 from choicemodels.dynamic._estimation._plan import Plan
+from choicemodels.dynamic._estimation._pseudo_likelihood import Evaluation
 from choicemodels.dynamic._estimation._starts import GIVEN, FirstStage, make_guesses
 from choicemodels.dynamic._estimation._updates import ParameterUpdate
 from choicemodels.numerics._types import FloatArray

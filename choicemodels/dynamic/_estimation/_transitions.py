@@ -20,7 +20,7 @@ from scipy import sparse
 
 from choicemodels.core._panel import Panel
 from choicemodels.dynamic._autoregression import Autoregression
-from choicemodels.dynamic._estimation._mixture import FirstStep
+from choicemodels.dynamic._estimation._pseudo_likelihood import FirstStep
 from choicemodels.dynamic._estimation._sample import MixtureSample, Path
 from choicemodels.dynamic._estimation._search import Outcome
 from choicemodels.dynamic._space._variables import Moves
@@ -119,7 +119,7 @@ def _regression_sources(moves: Moves, *, jointly: bool) -> FloatArray:
     conditions = [np.zeros(len(w))]
     for block in [varying] if jointly else varying[:, None]:
         root = np.sqrt(w)[:, None]
-        slopes = np.linalg.lstsq(x[:, block] * root, y[:, block] * root)[0]
+        slopes = np.linalg.lstsq(x[:, block] * root, y[:, block] * root, rcond=None)[0]
         shocks = (y[:, block] - x[:, block] @ slopes).T
         for j, shock in enumerate(shocks):
             conditions += [shock, *(shock * x[:, block].T), *(shock * shocks[: j + 1])]

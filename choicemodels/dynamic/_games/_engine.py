@@ -9,7 +9,7 @@ from choicemodels.core._covariance import NotAMaximumError
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.dynamic._engine import Engine
 from choicemodels.dynamic._errors import NoEquilibriumError
-from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._pseudo_likelihood import posterior_types
 from choicemodels.dynamic._estimation._search import Method, Outcome
 from choicemodels.dynamic._games._economy import GameEconomy
 from choicemodels.dynamic._games._equilibrium import Strategies

@@ -9,7 +9,7 @@ import pandas as pd
 from choicemodels.core._problem import Estimate, Problem
 from choicemodels.dynamic._agent._payoffs import Payoffs
 from choicemodels.dynamic._engine import Engine
-from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._pseudo_likelihood import posterior_types
 from choicemodels.dynamic._estimation._search import Method, Outcome
 from choicemodels.dynamic._life_cycle._economy import LifeEconomy
 from choicemodels.dynamic._life_cycle._graph import Graph

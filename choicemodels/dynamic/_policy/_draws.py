@@ -67,7 +67,8 @@ def _correlated_sources(
     """
     errors = np.linalg.norm(root, axis=1, keepdims=True)
     known = errors[:, 0] > 0
-    loadings = np.linalg.lstsq(root[known] / errors[known], response[known] / errors[known])[0]
+    sizes = errors[known]
+    loadings = np.linalg.lstsq(root[known] / sizes, response[known] / sizes, rcond=None)[0]
     left, correlations, right = np.linalg.svd(loadings, full_matrices=False)
     correlations = np.minimum(correlations, 1.0)
     fresh = rng.normal(size=(len(standard), response.shape[1]))

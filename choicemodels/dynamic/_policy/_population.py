@@ -11,7 +11,7 @@ from scipy import sparse
 
 from choicemodels.core import _frames
 from choicemodels.core._weights import check_weights, weight_column
-from choicemodels.dynamic._estimation._mixture import posterior_types
+from choicemodels.dynamic._estimation._pseudo_likelihood import posterior_types
 from choicemodels.dynamic._estimation._sample import MixtureSample
 from choicemodels.dynamic._estimation._types import Types
 from choicemodels.numerics._types import FloatArray, IntArray

@@ -67,14 +67,18 @@ class Cells:
         """Evaluate functions of shape (..., n_points) at the cells."""
         if self.corners.shape[1] == 1:
             return table.take(self.nearest, axis=-1)
-        return np.einsum("...cj,cj->...c", table.take(self.corners, axis=-1), self.weights)
+        columns = table.reshape(-1, table.shape[-1]).T
+        values = self._weights_on(self.corners, len(columns)) @ columns
+        return values.T.reshape(*table.shape[:-1], len(values))
 
     def on_states(self, n_points: int, size: int) -> sparse.csr_array:
         """Return each cell's weights on the flat positions of the states."""
-        states = self.lag[:, None] * n_points + self.corners
-        starts = np.arange(len(states) + 1) * states.shape[1]
-        entries = (self.weights.ravel(), states.ravel(), starts)
-        return sparse.csr_array(entries, shape=(len(states), size))
+        return self._weights_on(self.lag[:, None] * n_points + self.corners, size)
+
+    def _weights_on(self, positions: IntArray, size: int) -> sparse.csr_array:
+        starts = np.arange(len(positions) + 1) * positions.shape[1]
+        entries = (self.weights.ravel(), positions.ravel(), starts)
+        return sparse.csr_array(entries, shape=(len(positions), size))
 
 
 class StateSpace(Space):
@@ -174,7 +178,7 @@ class StateSpace(Space):
         """Return next period's expectations: (k, lags, points) gives (k, actions, points)."""
         if self.exogenous and self.n_lags > 1:
             return self.operators[0](values)
-        out = np.empty((len(values), len(self.actions), self.n_points))
+        out = np.empty((len(values), len(self.actions), self.n_points), values.dtype)
         for a, operator in enumerate(self.operators):
             # The action becomes the next lag; without a lagged action there is only one.
             out[:, a] = operator(values[:, a % self.n_lags])
