@@ -32,6 +32,7 @@ nav:
       - binary-fixed-effects.md
   - Dynamic choices and games:
       - dynamic.md
+      - latent-types.md
       - life-cycle.md
       - games.md
       - game-markets.md
@@ -51,6 +52,8 @@ nav:
       - architecture.md
   - references.md
   - api.md
+validation:
+  anchors: warn
 markdown_extensions:
   - tables
   - pymdownx.arithmatex:
@@ -59,6 +62,7 @@ extra_javascript:
   - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.min.js
 plugins:
   - search
+  - autorefs
   - mkdocstrings:
       handlers:
         python:
