@@ -56,7 +56,7 @@ def test_the_response_solves_the_linearised_equation(name, damping):
 def test_threads_and_parts_change_nothing(monkeypatch):
     flows = np.random.default_rng(1).normal(size=(3, 5, 2, FIVE.n_states))
     whole = respond(random_strategies(FIVE), flows)
-    limits = {"_LONGEST_PRODUCT": 8, "_THREADED": 0, "_LARGE_PRODUCT": 0, "_LAGS_AT_ONCE": 10}
+    limits = {"_LONGEST_PRODUCT": 8, "_THREADED": 0, "_LAGS_AT_ONCE": 10}
     for name, limit in limits.items():
         monkeypatch.setattr(f"{NAMED}.{name}", limit)
     by_threads = []

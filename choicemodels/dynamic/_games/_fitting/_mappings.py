@@ -30,6 +30,8 @@ _DAMPING = 0.3
 _NPL_FORCING = 0.01
 _EPL_FORCING = 0.03
 _ROUGHEST = 0.01
+# While the probabilities move by more than this, the errors of rough beliefs are lost in the move.
+_FAR = 1e-4
 
 
 class GameEquations(StrategicEquations):
@@ -126,6 +128,8 @@ class PolicyValuation(GameEquations):
         if not self.game.discount:
             self._keep(flows)
             return []
+        if solver.q and not full and self._last_move > _FAR:
+            beliefs = beliefs.rough
         mean = np.einsum("jax,kjax->kjx", self.p, flows)
         mean[-1] -= np.einsum("jax,jax->jx", self.p, np.log(np.maximum(self.p, 1e-300)))
         solved = self._solve(beliefs, mean, solver, tol, full)

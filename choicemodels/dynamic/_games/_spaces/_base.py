@@ -192,7 +192,7 @@ class Beliefs(ABC):
     def rough(self) -> "Beliefs":
         """These beliefs for Krylov steps: in single precision, where that is much faster.
 
-        The solvers take their residuals in full precision, so the solutions lose no accuracy.
+        The last residuals are taken in full precision, so the solutions lose no accuracy.
         """
         return self
 

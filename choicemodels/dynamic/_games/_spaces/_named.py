@@ -4,9 +4,9 @@ In a profile the first player's action changes slowest. Where each player's last
 the lag is last period's profile, and expectations do not depend on it.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,17 +20,20 @@ from choicemodels.dynamic._games._spaces._base import (
 from choicemodels.dynamic._games._spaces._board import Board, Columns, RuleVariable
 from choicemodels.dynamic._games._spaces._markets import Markets
 from choicemodels.dynamic._games._spaces._points import Points
-from choicemodels.numerics._threads import map_chunks, map_threads
+from choicemodels.numerics._threads import map_threads
 from choicemodels.numerics._types import FloatArray, IntArray
+
+T = TypeVar("T")
 
 # The most profiles whose probabilities are multiplied out; further players are summed separately.
 _LONGEST_PRODUCT = 128
+# With more rivals than this, a player's reactions to them are worked out by halves.
+_FEW_RIVALS = 3
 # From this many operations in a market's expectation, single precision pays.
 _COSTLY = 1e5
-# From this many operations in one expectation, the players get threads of their own.
+# From this many operations in one expectation, the work is spread over threads.
 _THREADED = 2e6
-# A product with more multiplications than this is spread over threads, this many lags at a time.
-_LARGE_PRODUCT = 1e8
+# Long products are formed for this many lags at a time, so that they stay in the cache.
 _LAGS_AT_ONCE = 256
 
 
@@ -46,6 +49,18 @@ def _indicators(n_players: int, n_own: int) -> FloatArray:
     """Return whether each (player, action but the first) is in each profile of some players."""
     digits = np.indices((n_own,) * n_players).reshape(n_players, 1, -1)
     return 1.0 * (digits == np.arange(1, n_own)[:, None]).reshape(-1, digits.shape[2])
+
+
+def _outer(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Join the probabilities of two groups' profiles, each of shape (points, profiles, lags)."""
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1, first.shape[-1])
+
+
+def _times(table: FloatArray, joint: FloatArray) -> FloatArray:
+    """Return ``table @ joint``; as one product if a single table meets a vector at each point."""
+    if len(table) == 1 and joint.shape[2] == 1:
+        return (table[0] @ joint[..., 0].T).T[..., None]
+    return table @ joint
 
 
 class NamedSpace(GameSpace):
@@ -156,10 +171,14 @@ class NamedBeliefs(Beliefs):
         self._products[()] = np.ones((space.n_points, 1, space.n_lags), p.dtype)
         self._longest = max(1, int(np.log(_LONGEST_PRODUCT + 0.5) / np.log(space.n_own)))
 
-    @cached_property
+    @property
     def rough(self) -> Beliefs:
-        if self.space.cost < _COSTLY * self.space.markets.size:
-            return self
+        # A cache that held the object itself would keep its arrays until a garbage collection.
+        is_cheap = self.space.cost < _COSTLY * self.space.markets.size
+        return self if is_cheap or self.p.dtype == np.float32 else self._in_single_precision
+
+    @cached_property
+    def _in_single_precision(self) -> Beliefs:
         # Products of tiny probabilities would be subnormal numbers, on which arithmetic is slow.
         return NamedBeliefs(self.space, np.maximum(self.p, 1e-5).astype(np.float32))
 
@@ -167,13 +186,14 @@ class NamedBeliefs(Beliefs):
         """Return the probabilities of some players' profiles: (points, profiles, lags)."""
         if players in self._products:
             return self._products[players]
-        half = len(players) // 2
-        first = self._joint(players[:half])
-        product = first[:, :, None] * self._joint(players[half:])[:, None]
-        product = product.reshape(len(first), -1, first.shape[-1])
+        product = _outer(*self._halves(players))
         if len(players) <= self._longest:
             self._products[players] = product
         return product
+
+    def _halves(self, players: tuple[int, ...]) -> tuple[FloatArray, FloatArray]:
+        half = len(players) // 2
+        return self._joint(players[:half]), self._joint(players[half:])
 
     def _rivals(self, j: int) -> tuple[int, ...]:
         return self._everyone[:j] + self._everyone[j + 1 :]
@@ -181,27 +201,28 @@ class NamedBeliefs(Beliefs):
     def _mean(self, table: FloatArray, players: tuple[int, ...]) -> FloatArray:
         """Average (points, k, profiles) over some players' profiles, to (points, k, lags)."""
         if len(players) <= self._longest:
-            return table @ self._joint(players)
+            return _times(table, self._joint(players))
         # A few rows do not repay a long product of probabilities.
         few = table.shape[1] <= self.space.n_own
         n_last = min(self._longest, (len(players) + 1) // 2) if few else self._longest
         head = self._joint(players[:-n_last])
-        tail = self._joint(players[-n_last:])
-        split = table.reshape(len(table), -1, tail.shape[1])
+        first, second = self._halves(players[-n_last:])
+        split = table.reshape(len(table), -1, first.shape[1] * second.shape[1])
 
-        def at_lags(start: int, stop: int) -> FloatArray:
-            means = split @ tail[..., start:stop]
+        def from_lag(start: int) -> FloatArray:
+            lags = slice(start, start + _LAGS_AT_ONCE)
+            means = split @ _outer(first[..., lags], second[..., lags])
             means = means.reshape(len(means), table.shape[1], head.shape[1], -1)
-            return np.einsum("zkbl,zbl->zkl", means, head[..., start:stop])
+            return np.einsum("zkbl,zbl->zkl", means, head[..., lags])
 
-        n_lags = self.space.n_lags
-        if table.size * n_lags < _LARGE_PRODUCT:
-            return at_lags(0, n_lags)
-        return np.concatenate(map_chunks(at_lags, n_lags, _LAGS_AT_ONCE), axis=2)
+        starts = range(0, self.space.n_lags, _LAGS_AT_ONCE)
+        parts = list(map(from_lag, starts)) if few else self._each(from_lag, starts)
+        return np.concatenate(parts, axis=2)
 
-    def _for_each_player(self, work: Callable[[int], None]) -> None:
+    def _each(self, work: Callable[[int], T], items: Iterable[int]) -> list[T]:
+        """Do some work for each item; in a large game, on several threads."""
         each = map_threads if self.space.cost > _THREADED else map
-        list(each(work, self._everyone))
+        return list(each(work, items))
 
     def average(self, role: int, table: FloatArray) -> FloatArray:
         if table.shape[-1] == 1:
@@ -225,7 +246,7 @@ class NamedBeliefs(Beliefs):
             mean = self._mean(table.reshape(len(table), -1, space.n_cases), self._rivals(j))
             out[rows, j] = mean.reshape(*table.shape[:3], -1).transpose(1, 2, 0, 3)
 
-        self._for_each_player(fill)
+        self._each(fill, self._everyone)
         return out.reshape(len(values), *space.by_role)
 
     def _after(self, values: FloatArray) -> FloatArray:
@@ -267,7 +288,7 @@ class NamedBeliefs(Beliefs):
             out[j][:, np.arange(n) != j] = self._covariances(j, table)
 
         if n > 1:
-            self._for_each_player(fill)
+            self._each(fill, self._everyone)
         return out.reshape(n, n_own, -1, size)
 
     def _covariances(self, j: int, table: FloatArray) -> FloatArray:
@@ -277,22 +298,25 @@ class NamedBeliefs(Beliefs):
         """
         space = self.space
         rivals = self._rivals(j)
-        if table.shape[-1] == 1 and len(rivals) > 3:
+        indicators = _indicators(len(rivals), space.n_own)
+        if table.shape[-1] > 1:
+            parts = indicators @ (table * self._joint(rivals)[:, None])
+        elif len(rivals) > _FEW_RIVALS:
             parts = self._parts_by_halves(table[..., 0], rivals)
         else:
-            parts = _indicators(len(rivals), space.n_own) @ (table * self._joint(rivals)[:, None])
+            split = table[:, :, None, :, 0] * indicators
+            parts = self._mean(split.reshape(len(table), -1, space.n_cases), rivals)
         parts = rows_first(parts.reshape(space.n_points, -1, space.n_lags))
         parts = parts.reshape(space.n_own, space.n_roles - 1, space.n_own - 1, space.size)
         return parts - self.average(j, table)[:, None, None] * np.delete(self.p, j, axis=0)[:, 1:]
 
     def _parts_by_halves(self, table: FloatArray, players: tuple[int, ...]) -> FloatArray:
-        """Return the mean of a table times each of `indicators`: (points, k, indicators, lags).
+        """Return the mean of a table times each of `_indicators`: (points, k, indicators, lags).
 
         The players of one half share the average over the other half.
         """
         half = len(players) // 2
-        head = self._joint(players[:half])[:, None]
-        tail = self._joint(players[half:])[:, None]
+        head, tail = (product[:, None] for product in self._halves(players))
         split = table.reshape(*table.shape[:2], head.shape[2], tail.shape[2])
         n_own = self.space.n_own
         first = _indicators(half, n_own) @ (head * (split @ tail))
