@@ -23,43 +23,91 @@ def ours(mapping, competition, scale):
     return lambda: EMNPL(paper_game(7), mapping=mapping).fit(X, y)
 
 
-def dense_npl(X, y):
-    """NPL with a dense transition, a direct solve and half steps; no standard errors."""
-    size_moves = paper_game(7).states["size"].transition
-    profiles = np.indices((2,) * 7).reshape(7, -1)
-    size, lag = np.repeat(np.arange(1, 6), 128), np.tile(profiles, 5)
-    state = (X["size"].to_numpy() - 1) * 128 + X.filter(like="_lag").to_numpy() @ 2 ** np.r_[
-        6:-1:-1
-    ]
-    visits = np.bincount(state, minlength=640)
-    active = np.array([np.bincount(state, y[firm], 640) for firm in y])
-    p, theta = (active + y.to_numpy().mean()) / (visits + 1), np.zeros(10)
-    moves = np.repeat(size_moves, 128, axis=0)[:, :, None]
-    for _ in range(1000):
-        each = np.where(profiles[:, None], p[:, :, None], 1 - p[:, :, None])
-        joint, flows = each.prod(axis=0), np.zeros((7, 640, 11))
-        rivals = joint / each
-        flows[:, :, 0], flows[:, :, 2] = size, lag - 1
-        crowding = profiles * np.log1p(profiles.sum(axis=0) - profiles)
-        flows[:, :, 1] = -np.einsum("jxa,ja->jx", rivals, crowding)
-        flows[np.arange(7), :, 3 + np.arange(7)] = -1
-        mean = p[:, :, None] * flows
-        mean[:, :, 10] = -xlogy(p, p) - xlogy(1 - p, 1 - p)
-        chain = np.eye(640) - 0.95 * (moves * joint[:, None]).reshape(640, 640)
-        present = np.linalg.solve(chain, np.hstack(mean)).reshape(5, 128, 7, 11)
-        ahead = np.einsum("zs,sajk->jzak", size_moves, present)
-        signed = (rivals * (2 * profiles[:, None] - 1)).reshape(7, 5, 128, 128)
-        terms = flows + 0.95 * (signed @ ahead).reshape(7, 640, 11)
-        z, step = terms[:, :, :10].reshape(-1, 10), np.ones(10)
-        while np.abs(step).max() > 1e-8:
+class Iteration:
+    """The baselines' outer loop: Newton's method on the logit, and spectral steps in ``p``.
+
+    It stops as ``EMNPL`` does: the parameters move less than 1e-6 standard errors, and the
+    probabilities are within 1e-6 of their best response.
+    """
+
+    def __init__(self, visits, active):
+        self.visits = visits.ravel()
+        self.active = active.ravel()
+
+    def run(self, log_odds, p, n_parameters):
+        """``log_odds(p)`` gives each cell's slopes in the parameters, and last its intercept."""
+        theta = np.zeros(n_parameters)
+        last = None
+        for _ in range(2000):
+            terms = log_odds(p).reshape(p.size, -1)
+            theta, distance = self._logit(terms, theta)
+            gap = expit(terms @ np.r_[theta, 1]).reshape(p.shape) - p
+            if max(np.abs(gap).max(), distance) < 1e-6:
+                return theta
+            length = 0.5
+            if last is not None and (slope := np.vdot(p - last[0], last[1] - gap)) > 0:
+                length = np.clip(np.sum((p - last[0]) ** 2) / slope, 0.1, 1)
+            last = p, gap
+            p = p + length * gap
+        raise RuntimeError("The baseline did not converge.")
+
+    def _logit(self, terms, theta):
+        """Return the maximum, and how many standard errors it lies from ``theta``."""
+        z = terms[:, :-1]
+        distances = []
+        # Newton's method squares the distance, so a step this short needs no successor.
+        while not distances or distances[-1] > 1e-3:
             best = expit(terms @ np.r_[theta, 1])
-            information = z.T @ (z * (visits * best * (1 - best)).reshape(-1, 1))
-            step = np.linalg.solve(information, z.T @ (active - visits * best).ravel())
+            information = z.T @ (z * (self.visits * best * (1 - best))[:, None])
+            score = z.T @ (self.active - self.visits * best)
+            step = np.linalg.solve(information, score)
             theta = theta + step / max(1, np.abs(step).max())
-        if np.abs(best - p).max() < 1e-6:
-            return theta
-        p = (p + best) / 2
-    raise RuntimeError("The baseline did not converge.")
+            distances.append(np.sqrt(step @ score))
+        return theta, distances[0]
+
+
+SIZE_MOVES = paper_game(2).states["size"].transition
+
+
+def dense_npl(X, y):
+    """NPL for seven firms, with a dense transition and one direct solve for them all."""
+    profiles = np.indices((2,) * 7).reshape(7, -1)
+    size = np.repeat(np.arange(1, 6), 128)
+    lag = np.tile(profiles, 5)
+    lags = X.filter(like="_lag").to_numpy() @ 2 ** np.arange(7)[::-1]
+    state = (X["size"].to_numpy() - 1) * 128 + lags
+    visits = np.tile(np.bincount(state, minlength=640), (7, 1))
+    active = np.array([np.bincount(state, y[firm], 640) for firm in y])
+    moves = 0.95 * np.repeat(SIZE_MOVES, 128, axis=0)[:, :, None]
+    crowding = profiles * np.log1p(profiles.sum(axis=0) - profiles)
+    firms = np.arange(7)
+
+    def log_odds(p):
+        each = np.where(profiles[:, None], p[:, :, None], 1 - p[:, :, None])
+        joint = each.prod(axis=0)
+        rivals = joint / each
+        # The columns are the three common features, the firm's own fixed cost and the entropy.
+        flows = np.zeros((7, 640, 5))
+        flows[:, :, 0] = size
+        flows[:, :, 1] = -np.einsum("jxa,ja->jx", rivals, crowding)
+        flows[:, :, 2] = lag - 1
+        flows[:, :, 3] = -1
+        mean = p[:, :, None] * flows
+        mean[:, :, 4] = -xlogy(p, p) - xlogy(1 - p, 1 - p)
+        chain = np.eye(640) - (moves * joint[:, None]).reshape(640, 640)
+        present = np.linalg.solve(chain, np.hstack(mean)).reshape(5, 128, 7, 5)
+        ahead = np.einsum("zs,sajk->jzak", SIZE_MOVES, present)
+        signed = (rivals * (2 * profiles[:, None] - 1)).reshape(7, 5, 128, 128)
+        own = flows + 0.95 * (signed @ ahead).reshape(7, 640, 5)
+        terms = np.zeros((7, 640, 11))
+        terms[:, :, [0, 1, 2, 10]] = own[:, :, [0, 1, 2, 4]]
+        terms[firms, :, 3 + firms] = own[:, :, 3]
+        return terms
+
+    # Each firm starts from its frequencies by market size and its own last action.
+    cell = ((firms[:, None] * 5 + size - 1) * 2 + lag).ravel()
+    p = (np.bincount(cell, active.ravel()) + 0.5) / (np.bincount(cell, visits.ravel()) + 1)
+    return Iteration(visits, active).run(log_odds, p[cell].reshape(7, 640), 10)
 
 
 def baseline(competition, scale):
@@ -96,19 +144,17 @@ def rivals_active(p, n):
 
 
 def dense_symmetric_npl(X, y):
-    """Symmetric NPL with a dense transition, a direct solve and spectral steps."""
+    """Symmetric NPL with a dense transition and a direct solve."""
     n = y.shape[1]
-    moves = np.repeat(paper_game(2).states["size"].transition, 2 * n, axis=0)
+    moves = np.repeat(SIZE_MOVES, 2 * n, axis=0)
     lags = X.filter(like="_lag").to_numpy()
     rivals = lags.sum(axis=1, keepdims=True) - lags
     state = (((X[["size"]].to_numpy() - 1) * 2 + lags) * n + rivals).ravel()
     visits = np.bincount(state, minlength=10 * n)
     active = np.bincount(state, y.to_numpy().ravel(), 10 * n)
     size, own, _ = np.indices((5, 2, n)).reshape(3, -1)
-    p = (np.bincount(size * 2 + own, active) / np.bincount(size * 2 + own, visits))[size * 2 + own]
-    theta = np.zeros(4)
-    last = None
-    for _ in range(2000):
+
+    def log_odds(p):
         counts = rivals_active(p.reshape(5, 2, n), n)
         flows = np.c_[size + 1, -counts @ np.log1p(np.arange(n)), own - 1, -np.ones(10 * n), 0 * p]
         mean = p[:, None] * flows
@@ -116,23 +162,11 @@ def dense_symmetric_npl(X, y):
         chain = np.einsum("xz,xa,xc->xzac", moves, np.c_[1 - p, p], counts).reshape(10 * n, -1)
         present = np.linalg.solve(np.eye(10 * n) - 0.95 * chain, mean).reshape(5, 2, n, 5)
         gain = np.tensordot(counts, present[:, 1] - present[:, 0], (1, 1))
-        terms = flows + 0.95 * np.einsum("xz,xzk->xk", moves, gain)
-        z = terms[:, :4]
-        step = np.ones(4)
-        while np.abs(step).max() > 1e-8:
-            best = expit(terms @ np.r_[theta, 1])
-            information = z.T @ (z * (visits * best * (1 - best))[:, None])
-            step = np.linalg.solve(information, z.T @ (active - visits * best))
-            theta = theta + step / max(1, np.abs(step).max())
-        gap = best - p
-        if np.abs(gap).max() < 1e-6:
-            return theta
-        length = 0.5
-        if last is not None and (slope := (p - last[0]) @ (last[1] - gap)) > 0:
-            length = np.clip(np.sum((p - last[0]) ** 2) / slope, 0.1, 1)
-        last = p, gap
-        p = p + length * gap
-    raise RuntimeError("The baseline did not converge.")
+        return flows + 0.95 * np.einsum("xz,xzk->xk", moves, gain)
+
+    cell = size * 2 + own
+    p = (np.bincount(cell, active) + 0.5) / (np.bincount(cell, visits) + 1)
+    return Iteration(visits, active).run(log_odds, p[cell], 4)
 
 
 def alike_baseline(n_firms, scale):
@@ -210,6 +244,7 @@ def agree(fit, theta):
     return float(np.abs(fit.params_.to_numpy() - theta).max())
 
 
+NPL_BASELINE = "dense NumPy NPL with spectral steps; no standard errors or checks"
 DESIGNS = {"mild": 2.4, "unstable": 4.0}
 BENCHMARKS = [
     Benchmark(
@@ -218,7 +253,7 @@ BENCHMARKS = [
         partial(ours, "policy", competition),
         seconds=0.3,
         baseline=partial(baseline, competition),
-        baseline_name="dense NumPy NPL with half steps, no standard errors",
+        baseline_name=NPL_BASELINE,
         agree=agree,
     )
     for label, competition in DESIGNS.items()
@@ -242,7 +277,7 @@ BENCHMARKS += [
         seconds=seconds,
         megabytes=1000,
         baseline=partial(alike_baseline, n_firms),
-        baseline_name="dense NumPy NPL with spectral steps, no standard errors",
+        baseline_name=NPL_BASELINE,
         agree=agree,
     )
     for n_firms, seconds in ((20, 0.5), (100, 10.0))
@@ -254,7 +289,7 @@ BENCHMARKS += [
         partial(discounters, n),
         seconds=0.5 * (n or 2065) / 2065,
         baseline=partial(discounters_baseline, n),
-        baseline_name="NumPy nested fixed point written for this game, no standard errors",
+        baseline_name="NumPy nested fixed point for this one game; no standard errors or checks",
         agree=agree,
         scalable=n is not None,
     )

@@ -175,7 +175,7 @@ BENCHMARKS = [
         _ours,
         megabytes=1000,
         baseline=_plain,
-        baseline_name="NumPy backward induction, adjoint gradient, BFGS",
+        baseline_name="NumPy backward induction, adjoint gradient, BFGS and Hessian; no checks",
         speedup=5,
         agree=lambda ours, theirs: float((ours.params_ - theirs["estimate"]).abs().max()),
         scalable=False,
