@@ -2,16 +2,18 @@
 
 import argparse
 import textwrap
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from numba.core import event
+from sklearn.base import clone
 
 import choicemodels as cm
 from choicemodels import plotting
-from choicemodels._precompile import compile_kernels
+from choicemodels._precompile import compile_kernels, compiling_aside
 from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.datasets import load_danish_couples
 
@@ -90,6 +92,14 @@ def _save_plot(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> str:
     return f"Saved a plot of the fit to {Path(_PICTURE).resolve()}"
 
 
+def _get_ready(models: dict[str, Any], X: pd.DataFrame, y: pd.DataFrame) -> None:
+    """Do the slow steps of a first run side by side: compiling, and importing matplotlib."""
+    with compiling_aside(models["bargaining"], X, y), hold_warnings():
+        clone(models["independent"]).fit(X, y)
+        if find_spec("matplotlib") is not None:
+            import_module("matplotlib.figure")
+
+
 def _main() -> None:
     X, y = load_danish_couples("early")
     print(f"Years to retirement of {len(X)} Danish couples (An, Christensen and Datta Gupta 2004).")
@@ -103,6 +113,7 @@ def _main() -> None:
     }
     # The checks of fit are reported below in a sentence, so their warnings are held back.
     with event.install_listener("numba:compile", _CompilationNotice()), hold_warnings() as held:
+        _get_ready(models, X, y)
         table, fitted = cm.compare_models(models, X, y, cv=5, return_models=True, verbose=1)
     for warning in held:
         if not isinstance(warning, cm.MisfitWarning):

@@ -1,8 +1,13 @@
 """Filling the kernel cache, by a small fit of each model that has kernels of its own."""
 
+import io
+import multiprocessing
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any
 
+import numba
 import numpy as np
 
 import choicemodels as cm
@@ -11,6 +16,9 @@ from choicemodels.core._warnings import hold_warnings
 
 # An estimator, and the X and y to fit it on.
 Fit = tuple[Any, tuple[Any, ...]]
+
+# The longest wait, in seconds, for another process to compile.
+_PATIENCE = 60
 
 
 def _stocks() -> Iterator[Fit]:
@@ -93,3 +101,32 @@ def compile_kernels() -> None:
                 estimator.predict(X)
                 estimator.simulate(X, random_state=0)
     print("Done. The cache holds them until the package or numba changes.")
+
+
+def _fit_quietly(estimator: Any, data: tuple[Any, ...]) -> None:
+    # Whatever goes wrong is reported when the caller fits the model itself.
+    with hold_warnings(), redirect_stdout(io.StringIO()), suppress(Exception, KeyboardInterrupt):
+        estimator.fit(*data)
+
+
+@contextmanager
+def compiling_aside(estimator: Any, *data: Any) -> Iterator[None]:
+    """Fill the cache with the kernels of one fit on another core, while the block runs.
+
+    numba compiles on one thread of a process at a time, so this takes a second process. Only a
+    forked one starts soon enough to help, and only on Linux is forking safe.
+    """
+    worker = None
+    if sys.platform == "linux" and numba.config.NUMBA_NUM_THREADS > 1:  # type: ignore[attr-defined]
+        with suppress(OSError):  # No more processes are allowed.
+            context = multiprocessing.get_context("fork")
+            process = context.Process(target=_fit_quietly, args=(estimator, data), daemon=True)
+            process.start()
+            worker = process
+    try:
+        yield
+        if worker is not None:
+            worker.join(_PATIENCE)
+    finally:
+        if worker is not None:
+            worker.kill()
