@@ -6,6 +6,7 @@ import numpy as np
 
 from choicemodels.core._checks import check_memory, check_number, check_option
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import IntArray
 
 _PRIME = 2**31 - 1
@@ -102,7 +103,7 @@ def _history_probabilities(point: list[int], n_periods: int, household: bool) ->
     return result.ravel()
 
 
-@kernel
+@kernel(**LEAN)
 def _extend(basis: IntArray, pivots: IntArray, rank: int, row: IntArray) -> int:
     """Reduce ``row`` by an echelon basis; if something is left, note its pivot and return one."""
     for i in range(rank):

@@ -50,7 +50,9 @@ class EffectsGrid:
         odds = cell_odds(index)
 
         def fill(first: int, stop: int) -> None:
-            predict_rows(starts[first : stop + 1], revealed, odds, self.factors, self.prior, result)
+            mine = starts[first : stop + 1]
+            work = np.empty((2, len(self.prior)))
+            predict_rows(mine, revealed, odds, self.factors, self.prior, work, result)
 
         map_chunks(fill, len(starts) - 1, 8192)
         return result

@@ -2,15 +2,14 @@
 
 import math
 
-import numpy as np
-
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray, IntArray
 
 REASSOCIATE = {"reassoc", "contract"}
 
 
-@kernel(fastmath=REASSOCIATE)
+@kernel(fastmath=REASSOCIATE, **LEAN)
 def mix_histories(
     starts: IntArray,
     cell: IntArray,
@@ -79,22 +78,23 @@ def mix_histories(
         slopes[i, 1, 0], slopes[i, 1, 1] = s21 / total, s22 / total
 
 
-@kernel(fastmath=REASSOCIATE)
+@kernel(fastmath=REASSOCIATE, **LEAN)
 def predict_rows(
     starts: IntArray,
     revealed: IntArray,
     odds: FloatArray,
     factors: FloatArray,
     prior: FloatArray,
+    work: FloatArray,
     result: FloatArray,
 ) -> None:
     """Fill in each row's cell probabilities, learning about the effects from the rows before it.
 
-    ``revealed`` is a row's cell if later rows may condition on it, and -1 if not.
+    ``revealed`` is a row's cell if later rows may condition on it, and -1 if not. ``work`` has
+    two rows as long as ``prior``.
     """
     size = len(prior)
-    posterior = np.empty(size)
-    scaled = np.empty(size)
+    posterior, scaled = work[0], work[1]
     for i in range(len(starts) - 1):
         for j in range(size):
             posterior[j] = prior[j]

@@ -2,10 +2,11 @@
 
 from choicemodels.binary._model._effects_kernels import REASSOCIATE
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray, IntArray
 
 
-@kernel(fastmath=REASSOCIATE)
+@kernel(fastmath=REASSOCIATE, **LEAN)
 def three_grams(z: FloatArray, w: FloatArray, n_columns: int, out: FloatArray) -> None:
     """Fill in the first columns of the lower triangle of ``z diag(w[m]) z'``, for ``m`` to three.
 
@@ -31,7 +32,7 @@ def three_grams(z: FloatArray, w: FloatArray, n_columns: int, out: FloatArray) -
             out[0, i2, j2], out[1, i2, j2], out[2, i2, j2] = d0, d1, d2
 
 
-@kernel
+@kernel(**LEAN)
 def group_scores(
     z: FloatArray,
     errors: FloatArray,

@@ -22,6 +22,7 @@ from choicemodels.duration._hdp._quadrature import BY_ALPHA, BY_DELTA, BY_RATE, 
 from choicemodels.duration._hdp._sample import BargainSample
 from choicemodels.numerics._box import Box
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 
 _LOG_VARIANCE = np.pi**2 / 6
@@ -171,13 +172,13 @@ def kendall(pairs: FloatArray, w: FloatArray) -> float:
     order = np.argsort(pairs[:, 0])
     rank = np.empty(len(w), np.intp)
     rank[np.argsort(pairs[order, 1], kind="stable")] = np.arange(len(w))
-    return float(4 * _concordant(rank, w[order]) / (w.sum() ** 2 - w @ w) - 1)
-
-
-@kernel
-def _concordant(rank: IntArray, w: FloatArray) -> float:
-    """Sum the weights of the pairs in rising order, with a Fenwick tree."""
     tree = np.zeros(len(w) + 1)
+    return float(4 * _concordant(rank, w[order], tree) / (w.sum() ** 2 - w @ w) - 1)
+
+
+@kernel(**LEAN)
+def _concordant(rank: IntArray, w: FloatArray, tree: FloatArray) -> float:
+    """Sum the weights of the pairs in rising order, with a Fenwick ``tree`` that starts empty."""
     total = 0.0
     for i in range(len(w)):
         j = rank[i]

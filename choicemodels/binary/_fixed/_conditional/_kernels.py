@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # A node of the dynamic recursion describes a set of histories: the log of their total weight, the
@@ -13,7 +14,15 @@ NODE = 1 + 4 + 10
 LOG_WEIGHT, MEANS, TRIANGLE = 0, slice(1, 5), slice(5, NODE)
 
 
-@kernel
+def static_work(lengths: IntArray, totals: IntArray, size: int) -> tuple[FloatArray, ...]:
+    """Return work space for `static_conditional` on units with these lengths and two totals."""
+    pairs = (totals + 2).prod(axis=0)
+    entries = ((lengths + 1) * pairs).max()
+    tables = np.empty(entries), np.empty(4 * entries), np.empty(2 * pairs.max() * (size + 1))
+    return *tables, np.empty((4, size)), np.empty((4, size)), np.empty(4), np.empty(4)
+
+
+@kernel(**LEAN)
 def static_conditional(
     starts: IntArray,
     cell: IntArray,
@@ -25,19 +34,22 @@ def static_conditional(
     scores: FloatArray,
     information: FloatArray,
     expected: FloatArray,
+    all_rest: FloatArray,
+    all_move: FloatArray,
+    all_mass: FloatArray,
+    step: FloatArray,
+    before: FloatArray,
+    logs: FloatArray,
+    share: FloatArray,
 ) -> None:
     """Fill in each unit's likelihood given its two totals, and add up the information.
 
     ``index`` has the columns ``z1, z2, rho``, and ``edges`` splits ``design`` among them. A
     backward pass finds the weight of all the ways to reach the totals from each pair of counts.
     That makes the counts a Markov chain, and a forward pass finds the statistics' moments on it,
-    and each row's ``expected`` cell.
+    and each row's ``expected`` cell. The arguments after that are from `static_work`.
     """
     size = design.shape[1]
-    step = np.empty((4, size))
-    before = np.empty((4, size))
-    logs = np.empty(4)
-    share = np.empty(4)
     for i in range(len(starts) - 1):
         first = starts[i]
         length = starts[i + 1] - first
@@ -50,10 +62,11 @@ def static_conditional(
             observed += y1 * index[row, 0] + y2 * index[row, 1] + y1 * y2 * index[row, 2]
 
         # `rest` is the log-weight of the ways on from the counts (a, b), and `move` their shares.
-        rest = np.empty((length + 1, n1 + 2, n2 + 2))
+        rest = all_rest[: (length + 1) * (n1 + 2) * (n2 + 2)].reshape((length + 1, n1 + 2, n2 + 2))
         for k in range(rest.size):
-            rest.flat[k] = -np.inf
-        move = np.empty((length, n1 + 1, n2 + 1, 4))
+            all_rest[k] = -np.inf
+        pairs = (n1 + 1) * (n2 + 1)
+        move = all_move[: length * pairs * 4].reshape((length, n1 + 1, n2 + 1, 4))
         rest[length, n1, n2] = 0.0
         for t in range(length - 1, -1, -1):
             z1, z2, rho = index[first + t, 0], index[first + t, 1], index[first + t, 2]
@@ -75,9 +88,9 @@ def static_conditional(
 
         # Statistics are measured from the observed ones, so their mean is minus the score. The
         # last entry of `mass` is a pair of counts' probability; the others, that times the means.
-        mass = np.empty((2, n1 + 1, n2 + 1, size + 1))
+        mass = all_mass[: 2 * pairs * (size + 1)].reshape((2, n1 + 1, n2 + 1, size + 1))
         for k in range(mass.size):
-            mass.flat[k] = 0.0
+            all_mass[k] = 0.0
         mass[0, 0, 0, size] = 1.0
         for t in range(length):
             row = first + t
@@ -119,7 +132,7 @@ def static_conditional(
                 information[k, m] -= weights[i] * scores[i, k] * scores[i, m]
 
 
-@kernel
+@kernel(**LEAN)
 def dynamic_conditional(
     groups: IntArray,
     initial: IntArray,

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from choicemodels.binary._fixed._conditional._fourier import invert_totals
-from choicemodels.binary._fixed._conditional._kernels import static_conditional
+from choicemodels.binary._fixed._conditional._kernels import static_conditional, static_work
 from choicemodels.binary._fixed._sample import FixedEffectsSample
 from choicemodels.binary._model._cells import BETAS, outcomes_of
 from choicemodels.binary._model._histories import Evaluation, Histories
@@ -65,6 +65,7 @@ class _Movers:
         self.edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
         lengths = histories.lengths
         totals = np.stack([histories.sums(y) for y in outcomes_of(histories.cell)])
+        self.totals = totals.astype(np.intp)
         # The recursion visits each pair of counts from which the totals can still be reached, and
         # first fills a table of all the counts, at about a tenth of the cost for each.
         widths = np.minimum(totals, lengths - totals) + 1
@@ -91,7 +92,8 @@ class _Movers:
             data = (histories.starts[first : stop + 1], histories.cell, index, self.design)
             information = np.zeros((size, size))
             results = (values[mine], scores[mine], information, expected)
-            static_conditional(*data, self.edges, weights[mine], *results)
+            work = static_work(histories.lengths[mine], self.totals[:, mine], size)
+            static_conditional(*data, self.edges, weights[mine], *results, *work)
             return information
 
         def invert(i: int) -> FloatArray:

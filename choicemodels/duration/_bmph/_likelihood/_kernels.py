@@ -13,6 +13,7 @@ import numpy as np
 
 from choicemodels.duration._bmph._likelihood._cells import CENSORED, EXACT
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN, subroutine
 from choicemodels.numerics._types import FloatArray, IntArray
 
 _HAZARD_OF_SPAN = np.array([0, 0, 1, 1, 2, 2, 2])
@@ -20,7 +21,7 @@ _HAZARD_OF_SPAN = np.array([0, 0, 1, 1, 2, 2, 2])
 _Z_OF_SPAN = np.array([[0, 2, 0, 3, 0, 1, 3], [0, 3, 0, 2, 0, 1, 3]])
 
 
-@kernel
+@kernel(**LEAN)
 def integrate(
     row: IntArray,
     span: IntArray,
@@ -65,7 +66,7 @@ def integrate(
         first = stop
 
 
-@kernel
+@subroutine
 def _factor(z: float, kind: int) -> tuple[float, float, float]:
     """Return ``G(z)`` and its first two derivatives."""
     if kind == CENSORED:
@@ -79,7 +80,7 @@ def _factor(z: float, kind: int) -> tuple[float, float, float]:
     return 1 - e, e, -e
 
 
-@kernel
+@subroutine
 def _bracket(z1: float, z2: float, z3: float, k1: int, k2: int, k3: int) -> tuple[float, ...]:
     """Return ``Q = P exp(z0)`` and its derivatives 1, 2, 3, 11, 12, 13, 22, 23 and 33."""
     g1, e, _ = _factor(z1, k1)
@@ -91,16 +92,22 @@ def _bracket(z1: float, z2: float, z3: float, k1: int, k2: int, k3: int) -> tupl
     return g1 + e * g2 * g3, q1, q2, q3, -falls * q1, -falls * q2, -falls * q3, q22, q23, q33
 
 
-@kernel
+@kernel(**LEAN)
 def without_frailty(
-    q: FloatArray, code: IntArray, values: FloatArray, slope: FloatArray, bend: FloatArray
+    q: FloatArray,
+    code: IntArray,
+    z: FloatArray,
+    bracket: FloatArray,
+    values: FloatArray,
+    slope: FloatArray,
+    bend: FloatArray,
 ) -> None:
-    """Compute each couple's log-likelihood and its derivatives in the spans."""
+    """Compute each couple's log-likelihood and its derivatives in the spans.
+
+    The work space ``z`` has four entries, and ``bracket`` four by four: for its first derivatives
+    in ``z`` in row 0, and its second derivatives below.
+    """
     n_spans = q.shape[1]
-    z = np.zeros(4)
-    # The first and second derivatives of the bracket in z.
-    one = np.zeros(4)
-    two = np.zeros((4, 4))
     for i in range(len(q)):
         f = code[i, 0]
         z[0] = z[1] = z[2] = z[3] = 0.0
@@ -112,22 +119,22 @@ def without_frailty(
         values[i] = math.log(total) - z[0] if total > 0 else -np.inf
         if len(slope) == 0 or not total > 0:
             continue
-        one[1], one[2], one[3] = q1, q2, q3
-        two[1, 1], two[2, 2], two[3, 3] = q11, q22, q33
-        two[1, 2] = two[2, 1] = q12
-        two[1, 3] = two[3, 1] = q13
-        two[2, 3] = two[3, 2] = q23
+        bracket[0, 1], bracket[0, 2], bracket[0, 3] = q1, q2, q3
+        bracket[1, 1], bracket[2, 2], bracket[3, 3] = q11, q22, q33
+        bracket[1, 2] = bracket[2, 1] = q12
+        bracket[1, 3] = bracket[3, 1] = q13
+        bracket[2, 3] = bracket[3, 2] = q23
         for j in range(n_spans):
             a = _Z_OF_SPAN[f, j]
             if a == 0 or q[i, j] == 0:
                 slope[i, j] = -q[i, j]
                 continue
             ratio = q[i, j] / total
-            slope[i, j] = ratio * one[a]
+            slope[i, j] = ratio * bracket[0, a]
             for k in range(1, j + 1):
                 b = _Z_OF_SPAN[f, k]
                 if b > 0:
-                    value = ratio * q[i, k] * two[a, b] - slope[i, j] * slope[i, k]
+                    value = ratio * q[i, k] * bracket[a, b] - slope[i, j] * slope[i, k]
                     bend[i, j, k] = bend[i, k, j] = value
 
 
@@ -225,7 +232,7 @@ def with_frailty(
                 bend[i, j, k] -= slope[i, j] * slope[i, k]
 
 
-@kernel
+@kernel(**LEAN)
 def accumulate(
     rows: FloatArray,
     slope: FloatArray,

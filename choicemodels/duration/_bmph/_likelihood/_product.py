@@ -205,7 +205,8 @@ class ProductLikelihood:
             np.zeros((4, n_columns)),
         )
         if mixture is None:
-            kernels.without_frailty(chunk.q, code, out.values, out.slope, out.bend)
+            work = np.zeros(4), np.zeros((4, 4))
+            kernels.without_frailty(chunk.q, code, *work, out.values, out.slope, out.bend)
         else:
             v, mass, moves, _ = mixture
             kernels.with_frailty(chunk.q, code, v, mass, moves, weights, *out)

@@ -156,7 +156,8 @@ def make_segments(
     each row from which the spillover applies.
     """
     row, span = np.nonzero(cells.stop[:, spans] != EMPTY)
-    span += spans.start
+    # The sum is contiguous, unlike what `nonzero` returns, so the kernel has one signature.
+    span = span + spans.start
     low, high = cells.start[row, span], cells.stop[row, span]
     instant = low == high
     period = np.zeros(len(row), int)

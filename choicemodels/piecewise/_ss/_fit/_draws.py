@@ -8,7 +8,7 @@ from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._truncated_normal import truncated_quantile
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.piecewise._shared import GOLDEN, rank_within
-from choicemodels.piecewise._ss._model._kernels import MOST_NODES, integrate
+from choicemodels.piecewise._ss._model._kernels import integrate, room_for_nodes
 from choicemodels.piecewise._ss._model._rule import Rows
 
 MOST_BY_REJECTION = 32
@@ -35,7 +35,7 @@ def draw_gaps(
     excess = excess[pending]
     bands = bands.compress(pending, axis=1)
     v = np.empty(many.sum())
-    _draw_band_shocks(rng.random(len(many)), many, excess, bands, *rule.shocks, v)
+    _draw_band_shocks(rng.random(len(many)), many, excess, bands, *rule.shocks, room_for_nodes(), v)
     row = np.repeat(np.arange(len(many)), many)
     centre = rule.sigma * rule.rho * v - excess[row]
     spread = rule.sigma * rule.unexplained
@@ -89,13 +89,13 @@ def _draw_band_shocks(
     sigma: float,
     omega: float,
     rho: float,
+    nodes: FloatArray,
     out: FloatArray,
 ) -> None:
     """Draw ``v`` given inaction, by systematic sampling from the nodes of the quadrature.
 
     The mean of any smooth function of these draws is as accurate as the likelihood is.
     """
-    nodes = np.empty((MOST_NODES, 2))
     at = 0
     for i in range(len(counts)):
         lower = math.exp(bands[0, i]) / sigma

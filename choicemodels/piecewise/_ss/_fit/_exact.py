@@ -10,6 +10,7 @@ from choicemodels.numerics._threads import map_chunks
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.piecewise._ss._fit import _kernels as kernels
 from choicemodels.piecewise._ss._model._decisions import WIDE_OMEGA, gap_nodes, posterior_of_nodes
+from choicemodels.piecewise._ss._model._kernels import room_for_nodes
 from choicemodels.piecewise._ss._model._rule import Rows, Rule
 
 Parts = tuple[bool, bool]
@@ -69,7 +70,8 @@ def inaction(rows: Rows) -> Terms:
         if rule.omega > WIDE_OMEGA:
             _inaction_over_gaps(rule, *indices, out)
         else:
-            kernels.inaction_terms(*indices, *rule.shocks, out)
+            work = kernels.room_for_terms(), room_for_nodes()
+            kernels.inaction_terms(*indices, *rule.shocks, *work, out)
 
     return Terms(rows, fill, 400)
 
@@ -84,7 +86,8 @@ def _inaction_over_gaps(rule: Rule, excess: FloatArray, bands: FloatArray, out: 
         given = np.zeros((kernels.SIZE, kernels.SIZE, gap.size))
         indices = np.tile(excess[part], len(gap)), np.tile(bands[:, part], len(gap))
         known = gaps, np.log(np.abs(gaps)), np.arange(gap.size + 1)
-        kernels.complete_terms(*known, *indices, *rule.shocks, -1.0, EVERYTHING, given)
+        work = kernels.room_for_terms()
+        kernels.complete_terms(*known, *indices, *rule.shocks, -1.0, EVERYTHING, work, given)
         given = given.reshape(kernels.SIZE, kernels.SIZE, *gap.shape)
         with np.errstate(all="ignore"):
             value, shares = posterior_of_nodes(given[0, 0], weights)
@@ -105,7 +108,8 @@ def complete(
         starts = first[part.start : part.stop + 1]
         indices = rows.excess(theta, part), rows.bands(theta, part)
         shocks = rows.rule(theta).shocks
-        kernels.complete_terms(gaps, logs, starts, *indices, *shocks, sign, parts, out)
+        work = kernels.room_for_terms()
+        kernels.complete_terms(gaps, logs, starts, *indices, *shocks, sign, parts, work, out)
 
     return Terms(rows, fill, 6000)
 

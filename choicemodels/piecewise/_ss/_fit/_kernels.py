@@ -16,12 +16,12 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN, subroutine
 from choicemodels.numerics._types import FloatArray, IntArray
 from choicemodels.piecewise._ss._model._kernels import (
     DENSITY,
     LOWER,
     MEAN,
-    MOST_NODES,
     OMEGA,
     RHO,
     SIGMA,
@@ -52,7 +52,12 @@ def _taylor_table() -> FloatArray:
 _TABLE = _taylor_table()
 
 
-@kernel(fastmath={"contract"})
+def room_for_terms() -> FloatArray:
+    """Return work space for one row's terms."""
+    return np.empty((SIZE, SIZE))
+
+
+@kernel(fastmath={"contract"}, **LEAN)
 def _log_cdf_and_hazard(z: float) -> tuple[float, float]:
     if abs(z) < 8.0:
         node = int(16 * z + 128.5)
@@ -70,7 +75,7 @@ def _log_cdf_and_hazard(z: float) -> tuple[float, float]:
     return _LOG_DENSITY - 0.5 * z * z - math.log(hazard), hazard
 
 
-@kernel(inline="always")
+@subroutine(forceinline=True, fastmath={"contract"})
 def _chain(
     terms: FloatArray,
     side: int,
@@ -88,7 +93,7 @@ def _chain(
     terms[side, side] += bend * d[4] * d[4]
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"}, **LEAN)
 def complete_terms(
     gaps: FloatArray,
     log_gaps: FloatArray,
@@ -100,13 +105,14 @@ def complete_terms(
     rho: float,
     sign: float,
     parts: tuple[bool, bool],
+    terms: FloatArray,
     out: FloatArray,
 ) -> None:
     """Write the terms of rows whose targets are known, averaged over each row's draws.
 
     Row ``i`` has the gaps (target minus stock) ``gaps[first[i]:first[i + 1]]``, and ``excess`` is
     its stock minus its mean target. ``sign`` is 1 for adjusters and -1 for the others. ``parts``
-    switches on the regression and the probit.
+    switches on the regression and the probit. ``terms`` is work space for one row.
     """
     r = math.sqrt(1 - rho * rho)
     scale = 1 / (omega * r)
@@ -118,7 +124,6 @@ def complete_terms(
     per_sigma = 1 / sigma
     per_omega = 1 / omega
     constant = _LOG_DENSITY - math.log(sigma)
-    terms = np.empty((SIZE, SIZE))
     for i in range(len(excess)):
         for j in range(len(out)):
             for k in range(SIZE):
@@ -167,16 +172,18 @@ def complete_terms(
                 out[j, k, i] = share * terms[j, k]
 
 
-@kernel
+@kernel(**LEAN)
 def inaction_terms(
     excess: FloatArray,
     bands: FloatArray,
     sigma: float,
     omega: float,
     rho: float,
+    terms: FloatArray,
+    nodes: FloatArray,
     out: FloatArray,
 ) -> None:
-    """Write the terms of the log probability of inaction."""
+    """Write the terms of the log probability of inaction. ``terms, nodes`` are work space."""
     r = math.sqrt(1 - rho * rho)
     c = 1 / (sigma * r)
     per_sigma = 1 / sigma
@@ -185,14 +192,14 @@ def inaction_terms(
     pull_1 = 1 / r**3
     pull_2 = 3 * rho / r**5
     scale_2 = (1 + 2 * rho * rho) / r**4
-    terms = np.empty((SIZE, SIZE))
-    nodes = np.empty((MOST_NODES, 2))
     for i in range(len(excess)):
         lower = math.exp(bands[0, i]) / sigma
         upper = math.exp(bands[1, i]) / sigma
         total, step, count = integrate(excess[i] / sigma, lower, upper, omega, rho, None, nodes)
         out[0, 0, i] = math.log(total) if total > 0 else -np.inf
-        terms.fill(0.0)
+        for j in range(SIZE):
+            for k in range(SIZE):
+                terms[j, k] = 0.0
         negligible = 46.0 - 2 * out[0, 0, i]
         for node in range(count):
             v = nodes[node, 0]
@@ -226,7 +233,7 @@ def inaction_terms(
                 out[j, k, i] = share * terms[j, k] - out[0, j, i] * out[0, k, i]
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"}, **LEAN)
 def sum_terms(
     terms: FloatArray,
     weights: FloatArray,

@@ -104,7 +104,9 @@ def _over_band_shocks(
     def fill(start: int, stop: int) -> None:
         out = np.zeros((len(terms), stop - start))
         own_bands = np.ascontiguousarray(bands[:, start:stop])
-        kernels.inaction_gradient(excess[start:stop].copy(), own_bands, *rule.shocks, table, out)
+        nodes = kernels.room_for_nodes()
+        own_excess = excess[start:stop].copy()
+        kernels.inaction_gradient(own_excess, own_bands, *rule.shocks, table, nodes, out)
         terms[:, start:stop] = out
 
     map_chunks(fill, len(excess), 400)

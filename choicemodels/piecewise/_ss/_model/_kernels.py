@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN, subroutine
 from choicemodels.numerics._types import FloatArray, IntArray
 
 MEAN, SIGMA, OMEGA, RHO, LOWER, UPPER, DF, FREE, EFFECT, N_SLOTS = range(1, 11)
 
 DENSITY = 1 / math.sqrt(2 * math.pi)
-MOST_NODES = 16384
+_MOST_NODES = 16384
 
 # A table of normal scores has a row for each node of an even grid in asinh(u), from zero. Its
 # columns are the score and its slope on the grid, then the derivatives of these two in df.
@@ -24,12 +25,12 @@ SCORE_NODES = 960
 _ROOT_HALF = math.sqrt(0.5)
 
 
-@kernel
+@subroutine
 def cdf(z: float) -> float:
     return 0.5 * math.erfc(-z * _ROOT_HALF)
 
 
-@kernel
+@subroutine
 def _between(low: float, high: float) -> float:
     """Return the standard normal probability of an interval."""
     if high - low < 1e-5:
@@ -37,7 +38,7 @@ def _between(low: float, high: float) -> float:
     return cdf(-low) - cdf(-high) if low > 0 else cdf(high) - cdf(low)
 
 
-@kernel
+@subroutine
 def _score(u: float, table: FloatArray | None) -> tuple[float, float, float]:
     """Return the normal score with its derivatives in ``u`` and ``df``, by Hermite's cubic."""
     if table is None:
@@ -61,14 +62,14 @@ def _score(u: float, table: FloatArray | None) -> tuple[float, float, float]:
     return sign * score, slope / root, sign * in_df
 
 
-@kernel
+@kernel(**LEAN)
 def normal_scores(u: FloatArray, table: FloatArray, out: FloatArray) -> None:
     """Write each normal score and its two derivatives."""
     for i in range(len(u)):
         out[0, i], out[1, i], out[2, i] = _score(u[i], table)
 
 
-@kernel
+@subroutine
 def _stay_given(
     v: float,
     a: float,
@@ -89,7 +90,12 @@ def _stay_given(
     return DENSITY * math.exp(-0.5 * v * v) * _between(low, high)
 
 
-@kernel
+def room_for_nodes() -> FloatArray:
+    """Return the work space ``nodes`` of `integrate` and of the kernels that call it."""
+    return np.empty((_MOST_NODES, 2))
+
+
+@subroutine
 def integrate(
     a: float,
     lower: float,
@@ -134,7 +140,7 @@ def integrate(
     return total, step, count
 
 
-@kernel
+@kernel(**LEAN)
 def inaction_gradient(
     excess: FloatArray,
     bands: FloatArray,
@@ -142,11 +148,11 @@ def inaction_gradient(
     omega: float,
     rho: float,
     table: FloatArray | None,
+    nodes: FloatArray,
     out: FloatArray,
 ) -> None:
     """Write the log probability of not crossing a threshold and, if there is room, its gradient."""
     r = math.sqrt(1 - rho * rho)
-    nodes = np.empty((MOST_NODES, 2))
     for i in range(len(excess)):
         a = excess[i] / sigma
         lower = math.exp(bands[0, i]) / sigma
@@ -176,7 +182,7 @@ def inaction_gradient(
                 out[DF, i] += slope * in_df
 
 
-@kernel
+@kernel(**LEAN)
 def interpolate(table: FloatArray, first: IntArray, place: FloatArray, out: FloatArray) -> None:
     """Write the polynomials through six columns of a table, from ``first``, at each ``place``."""
     for i in range(len(first)):
@@ -199,7 +205,7 @@ def interpolate(table: FloatArray, first: IntArray, place: FloatArray, out: Floa
             out[slot, i] = total
 
 
-@kernel
+@kernel(**LEAN)
 def median_rise(a: FloatArray, band: FloatArray, omega: float, rho: float, out: FloatArray) -> None:
     """Write the ``u`` above which half of all units adjust upward, given that half or more do.
 
