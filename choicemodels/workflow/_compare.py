@@ -1,7 +1,9 @@
 """Cross-validated comparison of rival models."""
 
+import re
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +12,7 @@ import pandas as pd
 
 from choicemodels.core import _frames
 from choicemodels.core._parallel import run_tasks
+from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.core._weights import read_row_weights
 from choicemodels.numerics._types import BoolArray, FloatArray, IntArray
 from choicemodels.workflow._paired import (
@@ -20,6 +23,9 @@ from choicemodels.workflow._paired import (
 )
 from choicemodels.workflow._splits import Part, independent_groups, part, random_folds
 from choicemodels.workflow._unwrap import fit_clone, template, unwrap
+
+# A number that stands alone, and is not part of a name such as beta_1[x2].
+_NUMBER = re.compile(r"(?<=[\s(])-?\d[\d,.e+-]*|^\d[\d,]*")
 
 
 def compare_models(
@@ -87,19 +93,13 @@ def compare_models(
     else:
         folds = _given_folds(cv, X, y, groups, weights)
 
-    options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": verbose}
+    runner = _Runner(n_jobs, verbose)
     tasks = [(name, model, X, y, weights) for name, model in models.items()]
-    whole = dict(
-        zip(models, run_tasks(_fit_all, tasks, description="fitting", **options), strict=True)
-    )
+    whole = dict(zip(models, runner.run(_fit_all, tasks, "fitting"), strict=True))
     kind = require_same_kind({name: unwrap(fit[0])[0] for name, fit in whole.items()})
     require_same_rows({name: fit[2] for name, fit in whole.items()})
-    held = run_tasks(
-        _hold_out,
-        [(name, model, X, y, *fold) for name, model in models.items() for fold in folds],
-        description="cross-validating",
-        **options,
-    )
+    tasks_by_fold = [(name, model, X, y, *fold) for name, model in models.items() for fold in folds]
+    held = runner.run(_hold_out, tasks_by_fold, "cross-validating")
     values = {}
     for i, name in enumerate(models):
         each, counts, rows, converged = zip(
@@ -137,6 +137,30 @@ def compare_models(
     table = pd.DataFrame(rows_out, index=pd.Index(order, name="model"))
     table.attrs["score_kind"] = kind
     return (table, {name: whole[name][0] for name in order}) if return_models else table
+
+
+class _Runner:
+    """Runs tasks that start with a model's name, and gives each of a model's warnings once."""
+
+    def __init__(self, n_jobs: int | None, verbose: int) -> None:
+        self.options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": verbose}
+        self._given: set[tuple[str, str]] = set()
+
+    def run(self, function: Callable[..., Any], tasks: Sequence[Any], what: str) -> list[Any]:
+        results = run_tasks(partial(_quietly, function), tasks, description=what, **self.options)
+        for task, (_, held) in zip(tasks, results, strict=True):
+            for warning in held:
+                # The folds repeat the full fit's warnings, with other counts and values.
+                key = (task[0], _NUMBER.sub("", str(warning)))
+                if key not in self._given:
+                    self._given.add(key)
+                    warn(str(warning), type(warning))
+        return [result for result, _ in results]
+
+
+def _quietly(function: Callable[..., Any], *task: Any) -> tuple[Any, list[Warning]]:
+    with hold_warnings() as held:
+        return function(*task), held
 
 
 def _coarsest_groups(models: Mapping[str, Any], X: Any) -> IntArray:

@@ -117,3 +117,14 @@ def test_dicts_of_columns_are_data():
 def test_a_bad_cv_is_named(cv):
     with pytest.raises(ValueError, match="must be a number of folds"):
         cm.compare_models(MODELS, X, y, cv=cv)
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_each_models_warning_is_given_once_and_not_for_each_fold(n_jobs):
+    models = {name: Logit(features=[name], cluster="g") for name in "ab"}
+    weights = 0.5 + np.arange(len(X)) % 2
+    with pytest.warns(UserWarning) as caught:
+        cm.compare_models(models, X.assign(g=X.index % 10), y, sample_weight=weights, n_jobs=n_jobs)
+    messages = [str(warning.message) for warning in caught]
+    assert sum("not whole numbers" in message for message in messages) == 2
+    assert sum("only 10 clusters" in message for message in messages) == 2
