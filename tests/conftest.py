@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pandas as pd
@@ -6,6 +7,13 @@ import pytest
 from benchmarks import _data
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the processes that the tests start: BLAS's idle threads sleep, and leave the cores to others.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries and the collected tests, which all stay."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
