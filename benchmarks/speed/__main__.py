@@ -14,6 +14,8 @@ HEAD = (
     "| Benchmark | Warm time | Target | Peak memory | Compile | Growth at 10x | Baseline | Ratio "
     "| Missed |\n|---|--:|--:|--:|--:|--:|---|--:|---|"
 )
+# The modules whose first fit may compile for 2 seconds; that of any other may for 5.
+DYNAMIC = ("dynamic", "games", "life_cycle")
 
 
 def run(module: str, name: str, options: argparse.Namespace) -> dict[str, Any]:
@@ -26,14 +28,14 @@ def run(module: str, name: str, options: argparse.Namespace) -> dict[str, Any]:
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def row(benchmark: Any, figures: dict[str, Any]) -> str:
+def row(module: str, benchmark: Any, figures: dict[str, Any]) -> str:
     """Format one line of the table."""
     seconds, other = figures["seconds"], figures.get("baseline")
     missed = {
         "time": benchmark.seconds and seconds > benchmark.seconds,
         "memory": benchmark.megabytes and figures["megabytes"] > benchmark.megabytes,
         "ratio": other and benchmark.speedup and other / seconds < benchmark.speedup,
-        "compile": figures["compile"] > 20,
+        "compile": figures["compile"] > (2 if module.endswith(DYNAMIC) else 5),
         "convergence": not figures["converged"],
     }
     targets = [(benchmark.seconds, " s"), (benchmark.megabytes, " MB"), (benchmark.speedup, "x")]
@@ -66,7 +68,7 @@ def main() -> None:
     RESULTS.mkdir(exist_ok=True)
     print(HEAD)
     for module, benchmark in discover("benchmarks.speed", "BENCHMARKS", options.names):
-        line = row(benchmark, run(module, benchmark.name, options))
+        line = row(module, benchmark, run(module, benchmark.name, options))
         (RESULTS / f"speed-{benchmark.name}.md").write_text(line + "\n", encoding="utf-8")
         print(line, flush=True)
 
