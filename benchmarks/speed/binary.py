@@ -1,8 +1,10 @@
 """Timings of the Schmidt-Strauss estimators, from a long DataFrame and with standard errors."""
 
 import warnings
+from itertools import product
 
 import numpy as np
+from scipy.special import softmax
 
 from benchmarks._data import read
 from benchmarks.specs import Benchmark
@@ -64,6 +66,41 @@ def statsmodels_conditional_logit(scale):
         return result.params, result.bse
 
     return fit
+
+
+def numpy_conditional_logit(scale):
+    """Newton's method, with a list of all the histories that have each total in nine years."""
+    women = read("psid_women").sort_values(["woman", "year"])
+
+    def fit():
+        y = women["works"].to_numpy(float).reshape(-1, 9)
+        x = women.drop(columns=["woman", "year", "works"]).to_numpy(float).reshape(len(y), 9, -1)
+        x = x - x.mean(axis=1, keepdims=True)
+        histories = np.array(list(product((0.0, 1.0), repeat=9)))
+        # For each total: the statistics of a woman's possible histories, less those of her own.
+        groups = []
+        for total in range(1, 9):
+            own = y.sum(axis=1) == total
+            groups.append((histories[histories.sum(axis=1) == total] - y[own, None]) @ x[own])
+        beta = np.zeros(x.shape[2])
+        while True:
+            gradient, information = 0.0, 0.0
+            for gaps in groups:
+                p = softmax(gaps @ beta, axis=1)
+                mean = (p[:, None] @ gaps)[:, 0]
+                flat = gaps.reshape(-1, len(beta))
+                gradient -= mean.sum(axis=0)
+                information += (flat.T * p.ravel()) @ flat - mean.T @ mean
+            step = np.linalg.solve(information, gradient)
+            beta += step
+            if step @ gradient < 1e-8:
+                return beta, np.linalg.inv(information)
+
+    return fit
+
+
+def agrees_with_logit(ours, theirs):
+    return np.abs(ours.params_.to_numpy() - np.asarray(theirs[0])).max()
 
 
 def cross_section_data(scale):
@@ -166,7 +203,16 @@ BENCHMARKS = [
         baseline=statsmodels_conditional_logit,
         baseline_name="statsmodels ConditionalLogit",
         speedup=10,
-        agree=lambda ours, theirs: np.abs(ours.params_.to_numpy() - theirs[0].to_numpy()).max(),
+        agree=agrees_with_logit,
+        scalable=False,
+    ),
+    Benchmark(
+        "binary-conditional-logit-numpy",
+        "The same, against code written for this one case",
+        conditional_logit,
+        baseline=numpy_conditional_logit,
+        baseline_name="Newton's method in NumPy, without checks",
+        agree=agrees_with_logit,
         scalable=False,
     ),
 ]

@@ -35,6 +35,35 @@ def lifelines_weibull(scale, entry=None):
     return lambda: [WeibullAFTFitter().fit(f, "time", "event", entry_col=entry_col) for f in frames]
 
 
+def weibull_by_newton(x, time, event):
+    """Return the shape, the coefficients and their covariance. The log-likelihood is concave."""
+    columns = np.vstack([np.log(time), np.ones(len(time)), x.T])
+    n_events, observed = event.sum(), columns @ event
+    theta = np.r_[1.0, np.log(n_events / time.sum()), np.zeros(x.shape[1])]
+    while True:
+        weighted = columns * np.exp(theta @ columns)
+        gradient = observed - weighted.sum(axis=1)
+        gradient[0] += n_events / theta[0]
+        information = weighted @ columns.T
+        information[0, 0] += n_events / theta[0] ** 2
+        step = np.linalg.solve(information, gradient)
+        theta += step
+        if step @ gradient < 1e-8:
+            return theta, np.linalg.inv(information)
+
+
+def numpy_weibull(scale):
+    X, y = independent_data(scale, None)
+    spells = [y[[f"time_{k}", f"event_{k}"]].to_numpy(float).T for k in (1, 2)]
+    return lambda: [weibull_by_newton(X.to_numpy(), *spell) for spell in spells]
+
+
+def agrees_with_numpy(ours, theirs):
+    terms = ("intercept", "x1", "x2", "x3")
+    names = [name for k in (1, 2) for name in (f"alpha_{k}", *(f"beta_{k}[{t}]" for t in terms))]
+    return float(np.abs(ours.params_[names] - np.concatenate([fit[0] for fit in theirs])).max())
+
+
 def annuitants(scale, **model):
     data = read("annuitants")
     X, y = data[list(AGES)], data.drop(columns=list(AGES))
@@ -97,6 +126,14 @@ BENCHMARKS = [
         baseline_name="two lifelines WeibullAFTFitter fits",
         speedup=10,
         agree=agrees_with_lifelines,
+    ),
+    Benchmark(
+        "bmph-independent-100k-numpy",
+        "The same, against code written for this one case",
+        independent,
+        baseline=numpy_weibull,
+        baseline_name="Newton's method in NumPy, without checks",
+        agree=agrees_with_numpy,
     ),
     Benchmark(
         "bmph-entry-100k",

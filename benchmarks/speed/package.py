@@ -57,7 +57,7 @@ def bootstrap(n_jobs):
 
 BENCHMARKS = [
     Benchmark("import", "after scikit-learn, pandas and numba", importing, 0.5, scalable=False),
-    Benchmark("demo-first", "the demo, compiling its kernels", demo(True), 60, scalable=False),
+    Benchmark("demo-first", "the demo, compiling its kernels", demo(True), 10, scalable=False),
     Benchmark("demo", "the demo, with cached kernels", demo(False), 15, scalable=False),
     Benchmark(
         "bootstrap",

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial.legendre import leggauss, legval
-from scipy.optimize import minimize
-from scipy.special import ndtr, ndtri
 
 from benchmarks._data import read
 from benchmarks.specs import Benchmark
+from benchmarks.speed import _piecewise_baselines as plain
 from choicemodels import KinkSEM, SsSEM, add_lags
 from choicemodels.datasets import make_kink, make_ss
 
@@ -22,27 +20,8 @@ def kink(n, **arguments):
 
 
 def plain_kink(scale):
-    """The same chain with a regression on all rows at each step, and no standard errors."""
     X, y = make_kink(int(5000 * scale), random_state=0)
-
-    def run():
-        rng, x = np.random.default_rng(0), np.c_[np.ones(len(X)), X]
-        log_y, bunch, nets = np.log(y.to_numpy()), (y == 1.5).to_numpy(), np.log([[0.8], [0.7]])
-        c, n, b = np.where(y > 1.5, nets[1], nets[0]), len(y), bunch.sum()
-        e, sigma, beta, chain = 0.5, 1.0, np.zeros(3), []
-        for _ in range(100):
-            mean = x[bunch] @ beta
-            low, high = ndtr((np.log(1.5) - e * nets - mean) / sigma)
-            c[bunch] = (np.log(1.5) - mean - sigma * ndtri(rng.uniform(low, high))) / e
-            slopes = np.linalg.lstsq(x, np.c_[c, log_y])[0]
-            rest = np.c_[c, log_y] - x @ slopes
-            (cc, cy), (_, yy) = rest.T @ rest
-            e = np.roots([(n - b) * cc, -(n - 2 * b) * cy, -b * yy]).max()
-            beta, sigma = slopes @ [-e, 1], np.sqrt(np.mean((rest @ [-e, 1]) ** 2))
-            chain.append([e, sigma, *beta])
-        return np.mean(chain[50:], axis=0)
-
-    return run
+    return lambda: plain.kink_chain(X.to_numpy(), y.to_numpy(), 1.5, [0.2, 0.3], 100)
 
 
 def ss(**arguments):
@@ -54,40 +33,8 @@ def ss(**arguments):
 
 
 def plain_ss(scale):
-    """Rejection sampling in NumPy, least squares and statsmodels' probit; no standard errors."""
-    from statsmodels.api import Probit
-
     X, y = make_ss(int(5000 * scale), random_state=0)
-
-    def run():
-        rng, x, lag = (
-            np.random.default_rng(0),
-            np.c_[np.ones(len(X)), X["x"]],
-            X["stock_lag"].values,
-        )
-        target, moved = y.to_numpy(copy=True), (y != lag).to_numpy()
-        theta, fitted, chain = np.array([1.5, 0.5, -1, 0, -1, 0, 1, 1, 0.0]), None, []
-        for _ in range(500):
-            rows = np.flatnonzero(~moved)
-            mean, lower, upper = theta[:6].reshape(3, 2) @ x.T
-            sigma, omega, rho = theta[6:]
-            while len(rows):
-                u, other = rng.standard_normal((2, len(rows)))
-                target[rows] = mean[rows] + sigma * u
-                gap, v = target[rows] - lag[rows], rho * u + np.sqrt(1 - rho**2) * other
-                rows = rows[
-                    abs(gap) > np.exp(np.where(gap > 0, lower[rows], upper[rows]) + omega * v)
-                ]
-            beta, gap = np.linalg.lstsq(x, target)[0], target - lag
-            residual, up = target - x @ beta, (gap > 0)[:, None]
-            columns = np.c_[np.log(abs(gap)), x * up, x * ~up, residual / residual.std()]
-            fitted = Probit(moved * 1, columns).fit(fitted, disp=0).params
-            a, r = fitted[0], 1 / np.hypot(1, fitted[-1])
-            theta = np.r_[beta, -fitted[1:5] / a, residual.std(), 1 / (a * r), -fitted[-1] * r]
-            chain.append(theta)
-        return np.mean(chain[250:], axis=0)
-
-    return run
+    return lambda: plain.ss_chain(X["x"].to_numpy(), X["stock_lag"].to_numpy(), y.to_numpy(), 500)
 
 
 DIFFUSE = {"kinks": [300], "tax_rates": [0.1, 0.2], "ability": "series", "degree": 2}
@@ -103,29 +50,9 @@ def bins(table, **arguments):
 
 
 def plain_bins(scale):
-    """The same likelihood by Gauss-Legendre, climbed by L-BFGS-B with numerical derivatives."""
     table = read("bins_diffuse")
-    edges = np.log(np.r_[table["lower"], table["upper"].iloc[-1]])
-    nodes, weights = leggauss(8)
-    kink = np.log(300)
-
-    def loss(theta):
-        elasticity, *shape, sd = theta
-
-        def mass(low, high):
-            u = (low + high) / 2 + np.multiply.outer(nodes, (high - low) / 2)
-            t = (2 * u - edges[0] - edges[-1]) / (edges[-1] - edges[0])
-            return weights @ np.exp(legval(t, [0, *shape])) * (high - low) / 2
-
-        below = np.minimum(edges, kink) - elasticity * np.log(0.9)
-        above = np.maximum(edges, kink) - elasticity * np.log(0.8)
-        chances = mass(below[:-1], below[1:]) + mass(above[:-1], above[1:])
-        chances += mass(below[-1], above[0]) * np.diff(ndtr((edges - kink) / sd))
-        return -table["count"].to_numpy() @ np.log(chances / chances.sum()) / 1e4
-
-    bounds = [(0, 2), (-3, 3), (-3, 3), (0.003, 0.1)]
-    options = {"jac": "3-point", "bounds": bounds, "tol": 1e-13}
-    return lambda: minimize(loss, [0.1, 0, 0, 0.03], method="L-BFGS-B", **options).x
+    edges = np.r_[table["lower"], table["upper"].iloc[-1]]
+    return lambda: plain.kink_bins(edges, table["count"].to_numpy(), 300, DIFFUSE["tax_rates"])
 
 
 NOTCH = {"kinks": [1.0], "tax_rates": [0.2, 0.2], "notches": [0.04], "inert": True}
@@ -194,7 +121,7 @@ BENCHMARKS = [
         kink(5000, max_iter=100, tol=0),
         seconds=0.03,
         baseline=plain_kink,
-        baseline_name="plain NumPy chain",
+        baseline_name="NumPy chain, without standard errors or checks",
         agree=agree,
     ),
     Benchmark("kink-10m", "KinkSEM, 10 million taxpayers", kink(1e7), seconds=10, megabytes=3000),
@@ -203,15 +130,15 @@ BENCHMARKS = [
         "SsSEM, 5,000 units, 500 iterations",
         ss(max_iter=500, tol=0),
         seconds=1,
-        baseline=plain_ss,
-        baseline_name="NumPy chain with statsmodels' probit",
-        agree=agree,
     ),
     Benchmark(
         "ss-5k-sequential",
         "SsSEM, 5,000 units, 500 iterations of the sequential M-step",
         ss(max_iter=500, tol=0, m_step="sequential"),
         seconds=1,
+        baseline=plain_ss,
+        baseline_name="NumPy chain, without standard errors or checks",
+        agree=agree,
     ),
     Benchmark("ss-5k-mle", "SsSEM, 5,000 units, maximum likelihood", ss(method="mle")),
     Benchmark(
@@ -220,7 +147,7 @@ BENCHMARKS = [
         bins(lambda: read("bins_diffuse"), **DIFFUSE, scatter="bunchers"),
         seconds=0.1,
         baseline=plain_bins,
-        baseline_name="NumPy and L-BFGS-B, without standard errors or checks",
+        baseline_name="Fisher scoring in NumPy, without standard errors or checks",
         agree=agree,
         scalable=False,
     ),

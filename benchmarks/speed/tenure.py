@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy import optimize, stats
+from scipy.special import ndtr
 
 from benchmarks.specs import Benchmark
 from choicemodels import FirstPassageTenure, TenureWageFGNLS
@@ -21,23 +21,45 @@ def job_lengths(scale):
     return partial(FirstPassageTenure(entry="entry", unit="worker").fit, X, y)
 
 
-def job_lengths_by_scipy(scale):
+def log_survivor(omega, pi, t):
+    """Return the log of the chance that a job lasts beyond ``t``, and its two derivatives."""
+    root = np.sqrt(t)
+    z = (pi * t + omega) / root
+    image = np.exp(-2 * omega * pi) * ndtr((pi * t - omega) / root)
+    survivor = ndtr(z) - image
+    by_omega = np.exp(-z * z / 2) * np.sqrt(2 / np.pi) / root + 2 * pi * image
+    return np.stack([np.log(survivor), by_omega / survivor, 2 * omega * image / survivor])
+
+
+def job_lengths_by_numpy(scale):
     X, y = make_jobs(round(10_000 * scale), random_state=0)
-    s, entry = X["schooling"].to_numpy(), np.maximum(X["entry"].to_numpy(), 1e-12)
-    length, ended = y["length"].to_numpy(), y["completed"].to_numpy() == 1
+    x = np.stack([np.ones(len(X)), X["schooling"]])
+    entry, length = X["entry"].to_numpy(), y["length"].to_numpy()
+    censored, late = np.flatnonzero(y["completed"] == 0), np.flatnonzero(entry > 0)
 
-    def loss(theta):
-        omega, pi = np.exp(theta[0] + theta[1] * s), theta[2] + theta[3] * s
+    def evaluate(theta):
+        omega, pi = np.exp(theta[:2] @ x), theta[2:] @ x
+        gap = omega + pi * length
+        density = np.log(omega) - gap * gap / (2 * length)
+        terms = np.stack([density, 1 / omega - gap / length, -gap])
+        terms[:, censored] = log_survivor(omega[censored], pi[censored], length[censored])
+        terms[:, late] -= log_survivor(omega[late], pi[late], entry[late])
+        return terms[0].sum(), np.vstack([terms[1] * omega * x, terms[2] * x])
 
-        def survivor(t):
-            image = np.exp(-2 * omega * pi) * stats.norm.cdf((pi * t - omega) / np.sqrt(t))
-            return stats.norm.cdf((pi * t + omega) / np.sqrt(t)) - image
+    def fit():
+        """Climb by the method of Berndt, Hall, Hall and Hausman, halving steps that fall."""
+        theta = np.array([-1.0, 0.0, 0.0, 0.0])
+        value, scores = evaluate(theta)
+        while True:
+            gradient = scores.sum(axis=1)
+            step = np.linalg.solve(scores @ scores.T, gradient)
+            if step @ gradient < 1e-8:
+                return theta + step
+            while not (there := evaluate(theta + step))[0] >= value:
+                step /= 2
+            theta, (value, scores) = theta + step, there
 
-        density = omega / length * stats.norm.pdf(omega + pi * length, scale=np.sqrt(length))
-        likelihood = np.where(ended, density, survivor(length)) / survivor(entry)
-        return -np.mean(np.log(np.maximum(likelihood, 1e-300)))
-
-    return lambda: optimize.minimize(loss, [-1.0, 0.0, 0.0, 0.0], method="BFGS").x
+    return fit
 
 
 def worker_effects(scale):
@@ -70,8 +92,8 @@ BENCHMARKS = [
         "tenure-jobs-30k",
         "FirstPassageTenure with clustered errors, 30,000 jobs",
         job_lengths,
-        baseline=job_lengths_by_scipy,
-        baseline_name="SciPy's BFGS on the plain likelihood, without standard errors",
+        baseline=job_lengths_by_numpy,
+        baseline_name="BHHH in NumPy, without standard errors or checks",
         agree=lambda ours, theirs: float(np.abs(ours.params_.to_numpy() - theirs).max()),
     ),
     Benchmark(
