@@ -107,6 +107,12 @@ def test_a_wrong_form_of_a_covariate_is_flagged_and_the_right_one_is_not(model, 
         model.fit(wrong, y)
 
 
+def test_a_covariate_that_one_equation_lacks_is_named():
+    X, y = make_joint_binary(5000, params={"beta_2[x1]": 2.0}, random_state=0)
+    with pytest.warns(cm.MisfitWarning, match="Put 'x1' in both features_1 and features_2"):
+        cm.SchmidtStrauss(features_2=list(X.columns.drop("x1"))).fit(X, y)
+
+
 def test_a_varying_rho_is_flagged_until_the_model_has_it():
     X, y = make_joint_binary(5000, params={"rho[x1]": 2.0}, random_state=0)
     with pytest.warns(cm.MisfitWarning, match="rho_features"):

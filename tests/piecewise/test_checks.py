@@ -13,6 +13,7 @@ from sklearn.preprocessing import MinMaxScaler
 
 from choicemodels import DataWarning, KinkSEM, MisfitWarning, SsSEM
 from choicemodels.datasets import make_kink, make_ss
+from choicemodels.piecewise._ss._checks import ss_checks
 from tests.piecewise.helpers import in_bins, no_columns
 
 pytestmark = pytest.mark.filterwarnings("error::choicemodels.MisfitWarning")
@@ -137,6 +138,18 @@ def test_a_true_panel_passes_though_its_stocks_follow_its_effects():
     model = SsSEM.from_params(truth, lagged="stock_lag", unit="unit", random_effects=True)
     assert model.check_fit(X, y)["p_value"].min() > 0.005
     assert model.predict_proba(X)[:, 1].mean() < np.mean(y == X["stock_lag"]) - 0.05
+
+
+@pytest.mark.parametrize(("factor", "advised"), [(0.5, True), (2.0, False)])
+def test_heavy_tails_are_advised_only_for_too_many_huge_changes(factor, advised, monkeypatch):
+    X, y, truth = make_ss(3000, random_state=0, return_params=True)
+    model = SsSEM.from_params({**truth, "sigma": factor * truth["sigma"]}, lagged="stock_lag")
+    found = []
+    monkeypatch.setattr(model, "_fit_checks", lambda data: found.extend(ss_checks(data)) or found)
+    model.check_fit(X, y)
+    huge = next(check for check in found if check.name.startswith("share with a change above"))
+    assert (huge.observed > huge.expected) == advised
+    assert ("errors='t'" in huge.advice) == advised
 
 
 def scaled(column, model):

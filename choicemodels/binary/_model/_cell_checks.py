@@ -103,15 +103,22 @@ class Expectation:
         return cls(probabilities, slopes, False)
 
 
+def _source_columns(model: BinaryModel, X: pd.DataFrame, block: str) -> list[str]:
+    terms = [term for term in model._terms(block) if term != INTERCEPT]
+    return [name for term in terms for name in model._source_columns(X, term)]
+
+
 def covariate_groupings(model: BinaryModel, rows: CheckedRows) -> list[Grouping]:
     """Group the rows by each column that the model's covariates are made from."""
-    terms = [term for block in BLOCKS for term in model._terms(block) if term != INTERCEPT]
-    columns = dict.fromkeys(name for term in terms for name in model._source_columns(rows.X, term))
+    by_block = {block: _source_columns(model, rows.X, block) for block in BLOCKS}
+    columns = dict.fromkeys(name for names in by_block.values() for name in names)
     groupings = []
     for name in columns:
         advice = f"Let {name!r} enter more flexibly, with a power, a spline or an interaction"
         if model._n_outcomes == 2:
             advice += ", or let rho vary with it through rho_features"
+            if (name in by_block["beta_1"]) != (name in by_block["beta_2"]):
+                advice = f"Put {name!r} in both features_1 and features_2. {advice}"
         codes, labels = _groups(rows.X[name], rows.weights)
         if 1 < len(labels) <= _MOST_LEVELS:
             groupings.append(Grouping(codes, [f"{name} {label}" for label in labels], f"{advice}."))

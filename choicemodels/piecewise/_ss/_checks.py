@@ -6,7 +6,7 @@ effect. So each unit gets one effect drawn from its posterior, under which a tru
 comparisons are as they would be with the real effect.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -27,6 +27,7 @@ _SHARES = "Try errors='t', free_adjustment=True, or the stock in logs."
 _HAZARD = "Try free_adjustment=True, more band_features, or in a panel random_effects=True."
 _SMALL = "Set free_adjustment=True for small changes that a fixed cost would prevent."
 _HUGE = "Set errors='t' for targets with heavy tails."
+_TOO_FEW = "Try more target_features or band_features, or in a panel random_effects=True."
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,10 @@ def ss_checks(data: CheckData[SsSample]) -> list[FitCheck]:
         slope=lambda: slopes[len(expected.T) :][: len(cuts) + 1],
     )
     if adjusts.any():
-        checks += compare([f"share with a change of at most {sizes[0]:.4g}"], slice(3, 4), _SMALL)
-        checks += compare([f"share with a change above {sizes[1]:.4g}"], slice(4, 5), _HUGE)
+        by_size = compare([f"share with a change of at most {sizes[0]:.4g}"], slice(3, 4), _SMALL)
+        by_size += compare([f"share with a change above {sizes[1]:.4g}"], slice(4, 5), _HUGE)
+        # Those two options add such changes, so they cannot help where the data have too few.
+        checks += [replace(c, advice=_TOO_FEW) if c.observed < c.expected else c for c in by_size]
     return checks
 
 
