@@ -300,7 +300,7 @@ class NamedBeliefs(Beliefs):
         rivals = self._rivals(j)
         indicators = _indicators(len(rivals), space.n_own)
         if table.shape[-1] > 1:
-            parts = indicators @ (table * self._joint(rivals)[:, None])
+            parts: FloatArray = indicators @ (table * self._joint(rivals)[:, None])
         elif len(rivals) > _FEW_RIVALS:
             parts = self._parts_by_halves(table[..., 0], rivals)
         else:
