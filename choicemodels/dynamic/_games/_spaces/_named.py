@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 # The most profiles whose probabilities are multiplied out; further players are summed separately.
 _LONGEST_PRODUCT = 128
+# The same, for a product that is formed anew at each use.
+_LONGEST_TAIL = 96
 # With more rivals than this, a player's reactions to them are worked out by halves.
 _FEW_RIVALS = 3
 # From this many operations in a market's expectation, single precision pays.
@@ -49,6 +51,11 @@ def _indicators(n_players: int, n_own: int) -> FloatArray:
     """Return whether each (player, action but the first) is in each profile of some players."""
     digits = np.indices((n_own,) * n_players).reshape(n_players, 1, -1)
     return 1.0 * (digits == np.arange(1, n_own)[:, None]).reshape(-1, digits.shape[2])
+
+
+def _most_players(n_profiles: int, n_own: int) -> int:
+    """Return how many players have no more than this many profiles; at least one."""
+    return max(1, int(np.log(n_profiles + 0.5) / np.log(n_own)))
 
 
 def _outer(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -169,7 +176,7 @@ class NamedBeliefs(Beliefs):
             (j,): own for j, own in enumerate(each)
         }
         self._products[()] = np.ones((space.n_points, 1, space.n_lags), p.dtype)
-        self._longest = max(1, int(np.log(_LONGEST_PRODUCT + 0.5) / np.log(space.n_own)))
+        self._longest = _most_players(_LONGEST_PRODUCT, space.n_own)
 
     @property
     def rough(self) -> Beliefs:
@@ -202,9 +209,11 @@ class NamedBeliefs(Beliefs):
         """Average (points, k, profiles) over some players' profiles, to (points, k, lags)."""
         if len(players) <= self._longest:
             return _times(table, self._joint(players))
+        n_last = min(self._longest, _most_players(_LONGEST_TAIL, self.space.n_own))
         # A few rows do not repay a long product of probabilities.
         few = table.shape[1] <= self.space.n_own
-        n_last = min(self._longest, (len(players) + 1) // 2) if few else self._longest
+        if few:
+            n_last = min(n_last, (len(players) + 1) // 2)
         head = self._joint(players[:-n_last])
         first, second = self._halves(players[-n_last:])
         split = table.reshape(len(table), -1, first.shape[1] * second.shape[1])
