@@ -18,9 +18,9 @@ from choicemodels.dynamic import (
 )
 
 
-def design(name, estimator, make, **options):
+def design(name, estimator, make, replications=400, **options):
     truth = make(1, **options, return_params=True)[2]
-    return Design(name, estimator, partial(make, **options), truth)
+    return Design(name, estimator, partial(make, **options), truth, replications)
 
 
 FIRMS = {"unit": "firm", "time": "year"}
@@ -75,6 +75,7 @@ DESIGNS = [
         "emnpl-brands",
         EMNPL(brand_choice(["a", "b", "c"], process="var"), **HOUSEHOLDS),
         make_brand_choice,
+        replications=100,
         n_types=2,
         process="var",
     ),

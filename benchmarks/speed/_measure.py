@@ -1,5 +1,6 @@
 """Time one benchmark in this process, and print the figures as JSON."""
 
+import gc
 import json
 import resource
 import statistics
@@ -31,6 +32,7 @@ def in_turns(ours: Callable[[], Any], theirs: Callable[[], Any]) -> tuple[float,
 
 def restart_peak() -> None:
     """Forget the memory that simulating the data took and gave back. Only Linux can."""
+    gc.collect()
     if sys.platform == "linux":
         Path("/proc/self/clear_refs").write_text("5")
 
