@@ -14,6 +14,7 @@ from sklearn.base import clone
 import choicemodels as cm
 from choicemodels import plotting
 from choicemodels._precompile import compile_kernels, compiling_aside
+from choicemodels.core._progress import is_watched
 from choicemodels.core._warnings import hold_warnings, warn
 from choicemodels.datasets import load_danish_couples
 
@@ -114,7 +115,7 @@ def _main() -> None:
     # The checks of fit are reported below in a sentence, so their warnings are held back.
     with event.install_listener("numba:compile", _CompilationNotice()), hold_warnings() as held:
         _get_ready(models, X, y)
-        table, fitted = cm.compare_models(models, X, y, cv=5, return_models=True, verbose=1)
+        table, fitted = cm.compare_models(models, X, y, return_models=True, verbose=is_watched())
     for warning in held:
         if not isinstance(warning, cm.MisfitWarning):
             warn(str(warning), type(warning))
