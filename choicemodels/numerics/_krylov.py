@@ -113,6 +113,7 @@ def gmres_cycle(
     while used < steps and not solved:
         image = np.ascontiguousarray(product(basis[used]))
         solved = _extend(basis, image, used, triangle, rotations, target, goal)
+        del image  # It is as large as the next one.
         used += 1
     weights = np.linalg.solve(triangle[:, :used, :used].swapaxes(1, 2), target[:, :used, None])
     correction = weights.swapaxes(1, 2).astype(basis.dtype) @ basis[:used].swapaxes(0, 1)

@@ -12,7 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from choicemodels import EMNPL
 from choicemodels.datasets import make_brand_choice
 from choicemodels.dynamic import brand_choice
-from choicemodels.dynamic._agent import _bellman, _process
+from choicemodels.dynamic._agent import _bellman, _process, _sensitivity
 from choicemodels.dynamic._estimation import _pseudo_likelihood
 from choicemodels.dynamic._space._product import StateSpace
 
@@ -135,6 +135,7 @@ def test_the_shortcuts_for_large_models_change_no_result(process, monkeypatch):
     model = EMNPL(brand_choice(BRANDS, 6, process=process), **ROLES, n_types=2, random_state=0)
     plain = clone(model).fit(X, y)
     monkeypatch.setattr(_bellman, "_LARGE", 0)
+    monkeypatch.setattr(_sensitivity, "THREADED", 0)
     monkeypatch.setattr(_process, "_BLOCK", 500)
     monkeypatch.setattr(_pseudo_likelihood, "_THREADED", 0)
     fit = model.fit(X, y)

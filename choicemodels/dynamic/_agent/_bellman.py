@@ -164,7 +164,8 @@ class Valuation(FixedPoint):
         self, normalisation: Normalisation, p: FloatArray, flows: Any = None, scale: Any = 1.0
     ) -> None:
         self.normalisation = normalisation
-        self.p = p
+        # Only a sparse decomposition needs the probabilities again, and they can be large.
+        self._p = p if np.isfinite(normalisation.n_entries) else None
         self.scale = scale
         self.size = normalisation.size
         self.cost = normalisation.cost
@@ -210,7 +211,7 @@ class Valuation(FixedPoint):
         """Where transitions are sparse, decompose ``I - discount * F_P`` on the states."""
         normalisation = self.normalisation
         space = self.normalisation.space
-        if np.isinf(normalisation.n_entries):
+        if (p := self._p) is None:
             return super().factorize(x)
         from scipy.sparse.linalg import splu
 
@@ -221,13 +222,13 @@ class Valuation(FixedPoint):
             matrix = sparse.csr_array(to_lag)
             for factor in operator.factors:
                 matrix = sparse.kron(matrix, sparse.csr_array(factor), format="csr")
-            transition = transition + sparse.diags_array(self.p[a].ravel()) @ matrix
+            transition = transition + sparse.diags_array(p[a].ravel()) @ matrix
         # Without discounting the matrix is singular. The solver's next steps mend the difference.
         discount = min(normalisation.discount, 1 - 1e-9)
         lu = splu((sparse.eye_array(space.size) - discount * transition).tocsc())
 
         def inverse(r: FloatArray) -> FloatArray:
-            flows = np.einsum("alz,kaz->klz", self.p, normalisation.expand(r))
+            flows = np.einsum("alz,kaz->klz", p, normalisation.expand(r))
             values = lu.solve(flows.reshape(len(r), -1).T).T.reshape(flows.shape)
             return r + normalisation.post_decision(values)
 

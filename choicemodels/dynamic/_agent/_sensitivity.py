@@ -13,6 +13,7 @@ import numpy as np
 
 from choicemodels.dynamic._agent._bellman import Bellman, Normalisation, Valuation
 from choicemodels.dynamic._agent._process import Solution
+from choicemodels.dynamic._agent._stationary import THREADED
 from choicemodels.dynamic._autoregression import Autoregression
 from choicemodels.dynamic._estimation._sample import ValueChanges
 from choicemodels.dynamic._space._description import Description
@@ -20,6 +21,7 @@ from choicemodels.dynamic._space._long_run import log_mass
 from choicemodels.dynamic._space._product import Cells, Observed
 from choicemodels.dynamic._space._solve import solve_fully
 from choicemodels.numerics._fixed_point import Affine
+from choicemodels.numerics._threads import map_threads
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # Above this many states the response is worked out on coarser grids of the continuous states.
@@ -72,8 +74,9 @@ class Sensitivity:
         firsts = np.zeros((n_types, len(transitions), 0 if self.first is None else len(self.first)))
         unchanged = [self._residual(process.normalisation, s, s.utility) for s in self.solutions]
         continuations = np.array([solution.continuation for solution in self.solutions])
-        for j, learned in enumerate(transitions):
-            other = process.with_transitions(learned)
+
+        def disturb(j: int) -> None:
+            other = process.with_transitions(transitions[j])
             normalisation = Normalisation(other.space, other.discount, process.normalisation.base)
             # An autoregression's grid moves with its process.
             continuous = other.space.continuous
@@ -86,15 +89,18 @@ class Sensitivity:
                 if self.first is not None:
                     firsts[m, j] = self._first_change(solution, other.solve(utility), cells)
 
-        results = []
-        for m, solution in enumerate(self.solutions):
+        def respond(m: int) -> ValueChanges:
+            solution = self.solutions[m]
             response = self._response(solution, residuals[m])
             if process.space.continuous:
                 response -= solution.continuation
             values[m] += self.cells.interpolate(response)
             first = None if self.first is None else firsts[m].T
-            results.append(ValueChanges(values[m].transpose(2, 1, 0), first))
-        return results
+            return ValueChanges(values[m].transpose(2, 1, 0), first)
+
+        each = map_threads if values[:, 0].size >= THREADED else map
+        list(each(disturb, range(len(transitions))))
+        return list(each(respond, range(n_types)))
 
     def _residual(
         self, normalisation: Normalisation, solution: Solution, utility: FloatArray

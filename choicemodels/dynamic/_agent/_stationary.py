@@ -166,13 +166,17 @@ class StationaryEquations(Equations):
 
     def solve_bellman(self, run: Callable[..., Solved]) -> list[Solved]:
         """Work on the Bellman equation, and then on its derivative, with the solver ``run``."""
+        values, derivative = self._solve_values(run)
+        slopes = run(derivative, self.x[:-1])
+        self.x = np.concatenate([slopes.x, values.x])
+        return [found._replace(x=np.empty(0)) for found in (values, slopes)]
+
+    def _solve_values(self, run: Callable[..., Solved]) -> tuple[Solved, Valuation]:
+        """Return the values, and the equation of their derivatives. The rest is large, and goes."""
         equation = self.bellman()
         values = run(equation, self.x[-1:])
         p = equation.probabilities(values.x)
-        flows, sizes = self._flow_slopes(p, values.x[0])
-        slopes = run(Valuation(self.normalisation, p, flows, sizes), self.x[:-1])
-        self.x = np.concatenate([slopes.x, values.x])
-        return [values, slopes]
+        return values, Valuation(self.normalisation, p, *self._flow_slopes(p, values.x[0]))
 
     def polish(self, tol: float) -> float:
         """Solve for the values and their derivatives fully, and return the residual."""
