@@ -29,16 +29,19 @@ def static_features(own, s, a, rivals, player):
 
 
 def static_maximum(X, y, own):
-    """Maximise the likelihood by BFGS, with best responses iterated in every county."""
+    """Maximise the likelihood by BFGS, with every county's only equilibrium found by bisection."""
     X = (X - X.mean()) / X.std()
     z = np.array([X * X.columns.isin(own[chain]) for chain in CHAINS])
     # Centring a covariate moves only the intercepts, which are free.
 
     def loss(theta):
         index = z @ theta[3:] + theta[:2, None]
-        p = expit(index)
-        for _ in range(40):
-            p = expit(index - 3.9 * np.tanh(theta[2]) * p[::-1])
+        rival = 4 * np.tanh(theta[2])
+        first = np.full(len(X), 0.5)
+        for halvings in range(2, 50):
+            second = expit(index[1] - rival * first)
+            first += np.sign(expit(index[0] - rival * second) - first) / 2**halvings
+        p = np.array([first, second])
         return -np.log(np.abs(1 - y.to_numpy().T - p) + 1e-300).sum()
 
     return -minimize(loss, np.zeros(3 + X.shape[1]), options={"gtol": 1e-2}).fun
