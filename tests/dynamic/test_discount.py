@@ -87,6 +87,15 @@ def test_the_higher_of_two_peaks_is_found(reference_data):
     assert fit.loglik_ == pytest.approx(attempt.independent(), abs=1e-3)
 
 
+@pytest.mark.parametrize("number", [11, 30], ids=["peak at zero", "peak at one"])
+def test_a_peak_on_a_bound_is_found_and_converges(reference_data, number):
+    reference_data("rust_bus.csv")
+    attempt = draw(next(stress for stress in STRESSES if stress.name == "emnpl-discount"), number)
+    fit = attempt.estimator.fit(attempt.X, attempt.y, attempt.sample_weight)
+    assert fit.converged_
+    assert fit.loglik_ == pytest.approx(attempt.independent(), abs=1e-6)
+
+
 def test_a_weakly_identified_discount_factor_is_reported():
     X, y = make_bus_replacement(
         40,

@@ -21,8 +21,7 @@ def emptied(mixture: Mixture, theta: FloatArray) -> BoolArray:
 
 def pinned(mixture: Mixture, theta: FloatArray, gradient: FloatArray) -> BoolArray:
     """Mark the empty shares, and a discount factor that the gradient presses against its bound."""
-    box = mixture.box
-    return emptied(mixture, theta) | np.where(gradient < 0, theta <= box.lower, theta >= box.upper)
+    return emptied(mixture, theta) | mixture.pressed(theta, gradient)
 
 
 def _flat_parameters(

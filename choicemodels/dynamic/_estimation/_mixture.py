@@ -162,9 +162,20 @@ class Mixture(PseudoLikelihood):
     def step(self, theta: FloatArray, at: Derivatives, radius: float) -> tuple[FloatArray, float]:
         """Return the end of a Newton step no longer than ``radius``, and the gain it promises."""
         scale = LogShares(theta, self._shares, self.box)
-        at = self._ridged(scale.convert(at, theta))
-        step, gain = newton_step(scale.start, at.gradient, at.curvature, scale.box, radius)
-        return scale.natural(take_step(scale.start, step, scale.box)), gain
+        return self._step_on(scale, scale.start, self._ridged(scale.convert(at, theta)), radius)
+
+    def _step_on(
+        self, scale: LogShares, point: FloatArray, at: Derivatives, radius: float
+    ) -> tuple[FloatArray, float]:
+        # A direction that a bound blocks would use up the radius, and leave the others to creep.
+        pressed = self.pressed(point, at.gradient)
+        box = scale.box.holding(pressed) if pressed.any() else scale.box
+        step, gain = newton_step(point, at.gradient, at.curvature, box, radius)
+        return scale.natural(take_step(point, step, box)), gain
+
+    def pressed(self, theta: FloatArray, gradient: FloatArray) -> BoolArray:
+        """Mark a discount factor that the gradient presses against its bound."""
+        return np.where(gradient < 0, theta <= self.box.lower, theta >= self.box.upper)
 
     def climb(
         self,
@@ -196,9 +207,8 @@ class Mixture(PseudoLikelihood):
         found = maximize(derivatives, scale.start, scale.box, max_iter=max_iter, tol=tol)
         if not found.converged:
             return scale.natural(found.theta), found.at.value
-        at = found.at
-        step, gain = newton_step(found.theta, at.gradient, at.curvature, scale.box, reach)
-        return scale.natural(take_step(found.theta, step, scale.box)), at.value + gain
+        point, gain = self._step_on(scale, found.theta, found.at, reach)
+        return point, found.at.value + gain
 
     def improve(
         self,

@@ -315,8 +315,9 @@ def search(
         return best, ranking
     further = [_Start(init, plain, init) for init in method.further_inits(plain, best)]
     for discount in _other_discounts(plain, best):
-        other = replace(plain, discount=discount)
-        further.append(_Start(f"discount={discount:g}", other, method.inits(other, "auto", 1)[0]))
+        # Freed at once, the discount factor would drift while the payoffs are still far off.
+        if (held := _nested(method, plain, [-1], discount, seeds[0])) is not None:
+            further.append(_Start(f"discount={discount:g}", replace(plain, given=held), GIVEN))
     further += _around(plain, best, n_init - len(starts), seeds[0])
     if further:
         runs.run(further, spawn_seeds(seeds[0], len(further)))
@@ -347,9 +348,16 @@ def _with_constant_shares(method: Method, plan: Plan, seed: int) -> FloatArray |
     slopes = slopes[plan.free[slopes]]
     if not len(slopes) or plan.leader is not None:
         return None
+    return _nested(method, plan, slopes, 0.0, seed)
+
+
+def _nested(method: Method, plan: Plan, held: Any, value: float, seed: int) -> FloatArray | None:
+    """Return the estimate with the parameters at the positions ``held`` fixed at one value."""
     given = plan.given.copy()
-    given[slopes] = 0.0
-    nested = replace(plan, given=given, free=plan.free & ~np.isin(np.arange(len(given)), slopes))
+    given[held] = value
+    free = plan.free.copy()
+    free[held] = False
+    nested = replace(plan, given=given, free=free)
     outcome = _try_start(method, nested, method.inits(nested, "auto", 1)[0], seed, 0)
     return outcome.theta if isinstance(outcome, Outcome) else None
 
@@ -366,7 +374,7 @@ def _other_discounts(plan: Plan, best: Outcome) -> list[float]:
         with suppress(NotAMaximumError):
             if invert(curvature, best.mixture.directions(curvature)[0])[-1, -1] < _PRECISE**2:
                 return []
-    return [value for value in (0.0, 0.9, 0.9999) if abs(value - plan.discount) > 0.005]
+    return [0.0, 0.9, 0.9999]
 
 
 def _one_type_within_reach(
