@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN, subroutine
 from choicemodels.numerics._types import FloatArray
 
 # Numbers that pass through all the factors together, so that they stay in the core's own cache.
@@ -22,7 +23,7 @@ _WORTH_COMPILING = 2_500
 _NEGLIGIBLE = 1e-12
 
 
-@kernel(fastmath={"contract"})
+@subroutine(fastmath={"contract"})
 def _rotate(factor: FloatArray, x: FloatArray, out: FloatArray, width: tuple[int, ...]) -> None:
     """Multiply along the slowest axis and make it the fastest.
 
@@ -39,7 +40,7 @@ def _rotate(factor: FloatArray, x: FloatArray, out: FloatArray, width: tuple[int
             out[np.uint64(r * n + i)] = total
 
 
-@kernel
+@kernel(**LEAN)
 def _rotate_rows(
     factors: FloatArray, rows: FloatArray, out: FloatArray, work: FloatArray, width: tuple[int, ...]
 ) -> None:
@@ -140,7 +141,7 @@ def _along_axis(factor: Any, x: FloatArray, out: FloatArray) -> None:
             out[i, :, j] = factor.times(np.ascontiguousarray(x[i, :, j]))
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"}, **LEAN)
 def _contract(table: FloatArray, x: FloatArray, out: FloatArray) -> None:
     """Set ``out[p, i, s]`` to the sum over ``j`` of ``table[i, j, s] * x[p, j, s]``."""
     n = len(table)

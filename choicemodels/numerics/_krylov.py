@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray
 
 _BASIS_BYTES = 2**27
@@ -45,7 +46,7 @@ def longest_cycle(shape: tuple[int, ...]) -> int:
     return max(1, min(shape[1], 256, max(4, _BASIS_BYTES // (8 * shape[0] * shape[1]))))
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"}, **LEAN)
 def _extend(
     basis: FloatArray,
     image: FloatArray,

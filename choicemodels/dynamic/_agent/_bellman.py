@@ -33,6 +33,7 @@ from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._kronecker import Triangular
 from choicemodels.numerics._krylov import DenseProduct, RoughProduct
 from choicemodels.numerics._softmax import softmax
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray
 
 # From this many unknowns, products are limited by memory, and Krylov steps use single precision.
@@ -41,7 +42,7 @@ _LARGE = 100_000
 _NEGLIGIBLE = 1e-12
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, **LEAN)
 def _accumulate(weights: FloatArray, y: FloatArray, out: FloatArray) -> None:
     """Add ``weights[a, l, z] * y[k, a, z]`` over ``a``, reading the weights from memory once."""
     n_actions, n_lags, n_points = weights.shape

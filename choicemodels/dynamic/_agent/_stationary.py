@@ -35,6 +35,7 @@ from choicemodels.dynamic._space._solve import solve_fully
 from choicemodels.numerics._fixed_point import Affine, Solved
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._softmax import softmax
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # Types run on threads of their own when each has at least this many unknowns.
@@ -61,7 +62,7 @@ class AgentData:
     estimates_discount: bool = False
 
 
-@kernel
+@kernel(**LEAN)
 def _add_interpolated(
     x: FloatArray, actions: IntArray, corners: IntArray, weights: FloatArray, out: FloatArray
 ) -> None:

@@ -15,6 +15,7 @@ from scipy import sparse
 from choicemodels.numerics._jit import kernel
 from choicemodels.numerics._optimize import Derivatives
 from choicemodels.numerics._softmax import softmax
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray, IntArray
 
 # The rows that are multiplied together, so that they stay in the core's own cache.
@@ -112,7 +113,7 @@ class LinearValues(NamedTuple):
         return self._replace(extra=extra._replace(curvature=extra.curvature + curvature))
 
 
-@kernel
+@kernel(**LEAN)
 def _spread(starts: IntArray, cell: IntArray, weights: FloatArray, mass: FloatArray) -> None:
     for i in range(len(weights)):
         weight, mine = weights[i], cell[starts[i] : starts[i + 1]]
@@ -120,7 +121,7 @@ def _spread(starts: IntArray, cell: IntArray, weights: FloatArray, mass: FloatAr
             mass[np.uint64(mine[row])] += weight
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, **LEAN)
 def _tabulate(features: FloatArray, p: FloatArray, log_p: FloatArray, out: FloatArray) -> None:
     """Write each choice's score, and then its log probability, along the last axis."""
     n_cells, n_actions, n = features.shape
@@ -141,7 +142,7 @@ def _tabulate(features: FloatArray, p: FloatArray, log_p: FloatArray, out: Float
                 out[c, a, k] = features[c, a, k] - mean
 
 
-@kernel
+@kernel(**LEAN)
 def _by_unit(starts: IntArray, chosen: IntArray, table: FloatArray, out: FloatArray) -> None:
     """Sum each unit's rows of a table, four columns at a time to keep the sums in registers."""
     for i in range(len(out)):

@@ -9,6 +9,7 @@ from choicemodels.dynamic._life_cycle._transition import Transition
 from choicemodels.dynamic._life_cycle._variables import Columns
 from choicemodels.dynamic._space._description import Description
 from choicemodels.numerics._jit import kernel
+from choicemodels.numerics._subroutine import LEAN
 from choicemodels.numerics._types import FloatArray, IntArray
 
 
@@ -65,7 +66,7 @@ class Features(NamedTuple):
         return total
 
 
-@kernel
+@kernel(**LEAN)
 def _weigh(
     starts: IntArray, probabilities: FloatArray, p: FloatArray, discount: float, out: FloatArray
 ) -> None:
@@ -78,7 +79,7 @@ def _weigh(
                 out[entry] = discount * p[a, x] * probabilities[entry]
 
 
-@kernel(fastmath={"contract"})
+@kernel(fastmath={"contract"}, **LEAN)
 def _add_features(
     constant: FloatArray,
     varying: FloatArray,
