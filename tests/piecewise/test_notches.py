@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+from benchmarks.calibration.piecewise import NOTCHED, NOTCHED_TRUTH, counts_in_bins
 from choicemodels import DataWarning, IdentificationWarning, KinkSEM
 from choicemodels.piecewise._kink._model._choice import chosen_income
 from choicemodels.piecewise._kink._model._schedule import Schedule
@@ -148,3 +149,9 @@ def test_a_narrow_hole_between_equal_rates_is_seen_in_a_large_sample():
     chosen = simulate(5000, 0)[0]
     assert np.isneginf(values[(y > 1) & (y < 0.99 * chosen[chosen > 1].min())]).all()
     assert np.isfinite(values[y == chosen]).all()
+
+
+@pytest.mark.parametrize(("n", "is_near"), [(20_000, True), (400_000, False)])
+def test_the_summary_says_when_a_corner_is_within_a_few_errors(n, is_near):
+    fit = KinkSEM(**NOTCHED).fit(*counts_in_bins(NOTCHED_TRUTH, NOTCHED, n, 0))
+    assert any("has a corner" in note for note in fit.summary().notes) == is_near

@@ -25,6 +25,8 @@ _MOST_PIECES = 15
 # Pieces are compared at this tolerance, and skipped this far below the best log-likelihood.
 _ROUGHLY = 0.1
 _HOPELESS = 8.0
+# Within this many standard errors, a corner spoils the normal interval.
+_NEAR = 4.0
 
 
 def has_edges(sample: GeneralSample) -> bool:
@@ -178,6 +180,16 @@ def maximum_in_bins(
         if corner > 0 and abs(best.theta[position] - corner) <= 1.01 * _MARGIN:
             best = _better(best, _held_at(problem, best, corner, max_iter, tol))
     return best
+
+
+def is_near_a_corner(problem: GeneralProblem, found: Maximum) -> bool:
+    """Return whether a hole's edge passes a bin's within a few standard errors of an estimate."""
+    position = problem.positions["elasticity"]
+    if not (has_edges(problem.sample) and problem.box.free[position] and found.at.finite()):
+        return False
+    centre = found.theta[position]
+    reach = _NEAR * _standard_error(problem, found.at)
+    return len(_crossings(problem.sample, max(centre - reach, 0.0), centre + reach, 1)) > 0
 
 
 def _left_to_gain(found: Maximum | None) -> float:

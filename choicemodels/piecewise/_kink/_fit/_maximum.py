@@ -28,6 +28,10 @@ _TOO_WIDE = (
     "The scatter has reached a quarter of the log range, the most that is allowed with a series, "
     "from which it can then hardly be told. Try another kind of scatter, or a wider range."
 )
+_CORNER = (
+    "The edge of a hole is close to the edge of a bin, where the likelihood has a corner. The "
+    "normal interval of the elasticity may then be too narrow, and profile_interval is safer."
+)
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,8 @@ def general_maximum(
     natural = replace(found, theta=centring.to_theta(found.theta), path=path)
     estimate = as_estimate(natural, problem.names, limits[0])
     estimate.extra = Inference(smooth.sample, pilot.theta, centring.jacobian(pilot.theta))
+    if smooth is problem and _holes.is_near_a_corner(problem, found):
+        estimate.notes.append(_CORNER)
     if (is_sd := _is_sd(problem)).any():
         estimate.held = _of_scatter(problem) & problem.box.on_bound(found.theta)
         if found.theta[is_sd][0] <= 10 * SMALLEST_SD:
