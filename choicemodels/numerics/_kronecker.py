@@ -83,7 +83,7 @@ class Kronecker:
 
     @cached_property
     def _single(self) -> "Kronecker":
-        return Kronecker([_in_single(factor) for factor in self.factors])
+        return Kronecker([in_single(factor) for factor in self.factors])
 
     def __call__(self, x: FloatArray) -> FloatArray:
         if not self._stages:
@@ -121,11 +121,12 @@ def _dense(factor: Any) -> bool:
     return isinstance(factor, np.ndarray)
 
 
-def _in_single(factor: Any) -> Any:
-    """Return a factor in single precision, without entries whose products would be subnormal."""
+def in_single(factor: Any) -> Any:
+    """Return a factor or weights in single precision, without tiny entries, which are slow."""
     if isinstance(factor, Triangular):
-        return Triangular([_in_single(table) for table in factor._tables], factor._transposed)
-    return (factor * (abs(factor) > _NEGLIGIBLE)).astype(np.float32)
+        return Triangular([in_single(table) for table in factor._tables], factor._transposed)
+    single = factor.astype(np.float32)
+    return single * (abs(single) > _NEGLIGIBLE)
 
 
 def _along_axis(factor: Any, x: FloatArray, out: FloatArray) -> None:

@@ -51,15 +51,15 @@ def one_blas_thread() -> Iterator[None]:
             _blas_limits.pop().restore_original_limits()
 
 
-def map_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+def map_threads(function: Callable[[T], R], items: Iterable[T], *, pays: bool = True) -> list[R]:
     """Apply a GIL-free function to each item on numba's share of the cores, in order.
 
     ``NUMBA_NUM_THREADS`` sets that share, and joblib lowers it in its workers. Starting the
-    threads costs about 0.1 ms.
+    threads costs about 0.1 ms, so a caller with little work sets ``pays=False``.
     """
     items = list(items)
     n_threads = min(len(items), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    if n_threads <= 1 or getattr(_local, "serial", False):
+    if not pays or n_threads <= 1 or getattr(_local, "serial", False):
         return [function(item) for item in items]
 
     def run(item: T) -> R:

@@ -30,7 +30,7 @@ from scipy import sparse
 from choicemodels.dynamic._space._product import StateSpace
 from choicemodels.numerics._fixed_point import SMALL, FixedPoint, Product
 from choicemodels.numerics._jit import kernel
-from choicemodels.numerics._kronecker import Triangular
+from choicemodels.numerics._kronecker import Triangular, in_single
 from choicemodels.numerics._krylov import DenseProduct, RoughProduct
 from choicemodels.numerics._softmax import softmax
 from choicemodels.numerics._subroutine import LEAN
@@ -38,8 +38,6 @@ from choicemodels.numerics._types import FloatArray
 
 # From this many unknowns, products are limited by memory, and Krylov steps use single precision.
 _LARGE = 100_000
-# A weight that is lost in single precision, where tiny numbers are also slow.
-_NEGLIGIBLE = 1e-12
 
 
 @kernel(fastmath={"contract"}, **LEAN)
@@ -177,9 +175,7 @@ class Valuation(FixedPoint):
 
     @cached_property
     def _single_weights(self) -> Any:
-        weights = self._weights.astype(np.float32)
-        weights *= np.abs(weights) > _NEGLIGIBLE
-        return weights
+        return in_single(self._weights)
 
     def _image(self, y: FloatArray, flows: FloatArray | None = None) -> FloatArray:
         weights = self._single_weights if y.dtype == np.float32 else self._weights

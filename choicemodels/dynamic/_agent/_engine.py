@@ -245,8 +245,10 @@ class SingleAgentEngine(Engine):
                 process = self.process.at(self.types.discount(theta, self.model.discount))
                 rows = theta[self.types.index]
                 _ = process.payoffs, process.normalisation  # built once, before threads share them
-                each = map_threads if 4 * process.normalisation.size >= THREADED else map
-                solved = list(each(lambda values: process.solve(process.utility(values)), rows))
+                is_large = 4 * process.normalisation.size >= THREADED
+                solved = map_threads(
+                    lambda values: process.solve(process.utility(values)), rows, pays=is_large
+                )
             self._solved = (theta.tobytes(), solved)
         return self._solved[1]
 

@@ -98,9 +98,9 @@ class Sensitivity:
             first = None if self.first is None else firsts[m].T
             return ValueChanges(values[m].transpose(2, 1, 0), first)
 
-        each = map_threads if values[:, 0].size >= THREADED else map
-        list(each(disturb, range(len(transitions))))
-        return list(each(respond, range(n_types)))
+        is_large = values[:, 0].size >= THREADED
+        map_threads(disturb, range(len(transitions)), pays=is_large)
+        return map_threads(respond, range(n_types), pays=is_large)
 
     def _residual(
         self, normalisation: Normalisation, solution: Solution, utility: FloatArray

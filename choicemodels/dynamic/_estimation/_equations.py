@@ -94,10 +94,7 @@ class StrategicEquations(Equations):
 
 def each_type(function: Callable[[int], T], equations: Sequence[Equations]) -> list[T]:
     """Apply a function to each type's number, on threads if that pays."""
-    numbers = range(len(equations))
-    if equations[0].is_large:
-        return map_threads(function, numbers)
-    return [function(m) for m in numbers]
+    return map_threads(function, range(len(equations)), pays=equations[0].is_large)
 
 
 def trusted_part(equations: Sequence[Equations], targets: FloatArray) -> float:

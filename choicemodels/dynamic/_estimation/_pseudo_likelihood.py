@@ -189,7 +189,5 @@ class PseudoLikelihood:
 
 def each_logit(function: Callable[[int], T], linear_values: Sequence[LinearValues]) -> list[T]:
     """Apply a function of the logits to each type's number, on threads if that pays."""
-    numbers = range(len(linear_values))
-    if linear_values[0].features.size >= _THREADED:
-        return map_threads(function, numbers)
-    return [function(m) for m in numbers]
+    is_large = linear_values[0].features.size >= _THREADED
+    return map_threads(function, range(len(linear_values)), pays=is_large)

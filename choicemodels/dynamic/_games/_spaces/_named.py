@@ -230,8 +230,7 @@ class NamedBeliefs(Beliefs):
 
     def _each(self, work: Callable[[int], T], items: Iterable[int]) -> list[T]:
         """Do some work for each item; in a large game, on several threads."""
-        each = map_threads if self.space.cost > _THREADED else map
-        return list(each(work, items))
+        return map_threads(work, items, pays=self.space.cost > _THREADED)
 
     def average(self, role: int, table: FloatArray) -> FloatArray:
         if table.shape[-1] == 1:
